@@ -9,6 +9,7 @@ from hypothesis import strategies as st
 from torch.testing import assert_close
 
 from eegheads.geometry import lorentz as L
+from eegheads.geometry.manifolds import load_geoopt
 
 curvatures = pytest.mark.parametrize("c", [0.25, 1.0, 3.0])
 vectors = st.lists(st.floats(-3, 3), min_size=3, max_size=3).map(lambda v: torch.tensor(v, dtype=torch.float64))
@@ -23,7 +24,7 @@ def inner(a, b):
 
 
 def oracle(c):
-    return pytest.importorskip("geoopt").Lorentz(k=torch.tensor(1 / c, dtype=torch.float64))
+    return load_geoopt().Lorentz(k=torch.tensor(1 / c, dtype=torch.float64))
 
 
 @curvatures
@@ -45,7 +46,7 @@ def test_maps_agree_with_geoopt(c):
 
 @curvatures
 def test_the_ball_keeps_distances(c):
-    ball, (p, q) = pytest.importorskip("geoopt").PoincareBall(torch.tensor(1.0).double()), normal(2, 9, 4)
+    ball, (p, q) = load_geoopt().PoincareBall(torch.tensor(1.0).double()), normal(2, 9, 4)
     assert_close(ball.dist(L.to_poincare(p, c), L.to_poincare(q, c)) / c**0.5, L.distance(p, q, c))
 
 

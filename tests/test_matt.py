@@ -8,6 +8,7 @@ from torch.testing import assert_close
 
 from eegheads import AutoBackbone, AutoHead, EEGClassifier, EEGHeadsError, Features, FeatureSpec, Signal, fit
 from eegheads.geometry import spd
+from eegheads.geometry.manifolds import load_geoopt
 from eegheads.training.building import build_model, split_name
 from eegheads.training.optimizers import build_optimizers
 from eegheads.training.recipes import Recipe, TrainSettings
@@ -87,9 +88,7 @@ def test_maps_cannot_widen():
 
 
 def assert_on_stiefel(head):
-    import geoopt
-
-    weight = head.maps.weight
+    geoopt, weight = load_geoopt(), head.maps.weight
     assert isinstance(weight, geoopt.ManifoldParameter) and isinstance(weight.manifold, geoopt.Stiefel)
     assert weight.requires_grad and (weight.mT @ weight - torch.eye(weight.shape[-1])).abs().max() < 1e-5
     riemannian = build_optimizers(head, TrainSettings())[-1]

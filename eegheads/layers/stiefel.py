@@ -1,10 +1,11 @@
 """Maps with orthonormal columns."""
 
-import warnings
+from typing import Any, Self
 
 import torch
 from torch import Tensor
 
+from eegheads.geometry.manifolds import load_geoopt
 from eegheads.geometry.spd import congruence
 from eegheads.layers.constraints import Constrained
 
@@ -12,11 +13,13 @@ from eegheads.layers.constraints import Constrained
 class StiefelMaps(Constrained):
     """`count` maps X ↦ WᵀXW from (..., inputs, inputs) to (count, ..., outputs, outputs), which keep matrices SPD."""
 
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        load_geoopt()  # unpickling skips __init__, and would import geoopt by itself to rebuild the weight
+        return super().__new__(cls)
+
     def __init__(self, count: int, inputs: int, outputs: int) -> None:
         super().__init__()
-        with warnings.catch_warnings(action="ignore"):  # geoopt still uses TorchScript, which torch deprecates
-            import geoopt
-
+        geoopt = load_geoopt()
         start = self.project(torch.randn(count, inputs, outputs))
         self.weight = geoopt.ManifoldParameter(start, manifold=geoopt.EuclideanStiefel())
 

@@ -8,6 +8,7 @@ from torch import nn
 from torch.optim import Optimizer, lr_scheduler
 
 from eegheads.backbones.base import Backbone
+from eegheads.geometry.manifolds import load_geoopt
 from eegheads.layers.roster import Roster
 from eegheads.training.recipes import TrainSettings
 
@@ -76,9 +77,7 @@ def build_optimizers(model: nn.Module, settings: TrainSettings) -> list[Optimize
     if tables:
         optimizers.append(RowAdam(tables, adapter_lr, settings.weight_decay, coupled))
     if on_manifolds:
-        from geoopt.optim import RiemannianAdam
-
-        optimizers.append(RiemannianAdam(on_manifolds, lr=settings.lr))
+        optimizers.append(load_geoopt().optim.RiemannianAdam(on_manifolds, lr=settings.lr))
     return optimizers
 
 
