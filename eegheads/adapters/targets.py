@@ -1,9 +1,10 @@
 """Choose layers by name, and run them with other weights for each trial."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
+from functools import partial
 
 import torch
 from torch import Tensor, nn
@@ -49,6 +50,24 @@ def default_targets(backbone: nn.Module) -> list[str]:
     return [name for name in layers if any(matches(name, role) for role in roles)] or list(layers)
 
 
+def _convolve(layer: nn.Conv1d | nn.Conv2d, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    if isinstance(layer.padding, str):
+        spans = [step * (size - 1) for step, size in zip(layer.dilation, layer.kernel_size, strict=True)]
+        totals = spans if layer.padding == "same" else []
+    else:
+        totals = [2 * side for side in layer.padding]
+    sides = [side for total in reversed(totals) for side in (total // 2, total - total // 2)]
+    if any(sides):
+        x = F.pad(x, sides, "constant" if layer.padding_mode == "zeros" else layer.padding_mode)
+    convolve = F.conv1d if isinstance(layer, nn.Conv1d) else F.conv2d
+    return convolve(x, weight, bias, layer.stride, 0, layer.dilation, layer.groups)
+
+
+def _operation(layer: Layer) -> Callable[[Tensor, Tensor, Tensor | None], Tensor]:
+    """The layer as a function of input, weight and bias. torch's private method pads without a copy, if it is there."""
+    return F.linear if isinstance(layer, nn.Linear) else getattr(layer, "_conv_forward", partial(_convolve, layer))
+
+
 @dataclass(frozen=True)
 class Term:
     """What a vector adds to one layer's weight: `scale` · up · down, or with `rank` None the vector itself."""
@@ -88,7 +107,7 @@ class Term:
 
     def run(self, layer: Layer, vectors: Tensor, x: Tensor) -> Tensor:
         """The layer's output. A backbone may fold other axes into the batch, as long as the trial stays outermost."""
-        operation = F.linear if isinstance(layer, nn.Linear) else layer._conv_forward
+        operation = _operation(layer)
 
         def each(weights: Tensor, bias: Tensor | None = None) -> Tensor:
             # Mixed precision does not reach a convolution under vmap, so both sides take the layer's type.

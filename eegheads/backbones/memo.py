@@ -8,6 +8,7 @@ from torch import Tensor
 from eegheads.backbones.base import Backbone
 from eegheads.features import Features
 from eegheads.hub.format import fingerprint
+from eegheads.layers.modes import writes_to
 
 _MAX_BYTES = 2**30
 
@@ -17,13 +18,13 @@ class FeatureMemo:
 
     def __init__(self) -> None:
         self._known: dict[tuple[str, bytes], tuple[Tensor, Tensor]] = {}
-        self._state: tuple[Backbone, list[int]] | None = None
+        self._state: tuple[Backbone, list[int | None]] | None = None
         self._identity = ""
 
     def _identify(self, backbone: Backbone) -> str:
-        """The weights are hashed again only for another backbone, or once one of its tensors has been written to."""
-        state = backbone, [tensor._version for tensor in (*backbone.parameters(), *backbone.buffers())]
-        if state != self._state:
+        """The weights are hashed again only for another backbone, or if one of its tensors may have been written to."""
+        state = backbone, [writes_to(tensor) for tensor in (*backbone.parameters(), *backbone.buffers())]
+        if state != self._state or None in state[1]:
             self._state = state
             self._identity = f"{backbone.name}{backbone.options}{backbone.signal}{fingerprint(backbone.tensors())}"
         return self._identity

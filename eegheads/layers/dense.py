@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
-from eegheads.layers.modes import is_eager
+from eegheads.layers.modes import is_eager, writes_to
 
 _WORTH_IT = 50_000  # numbers in the input, below which the calls cost more than they save
 
@@ -21,7 +21,16 @@ def _is_large_on_cpu(x: Tensor) -> bool:
 def _onednn_is_faster() -> bool:
     """torch gives float32 products to Intel's MKL, which on AMD processors is a tenth or more behind oneDNN."""
     processor = torch.cpu.get_capabilities().get("cpu_name", "") if hasattr(torch.cpu, "get_capabilities") else ""
-    return "AMD" in processor and hasattr(torch.ops.mkldnn, "_linear_pointwise")
+    return "AMD" in processor and _onednn_works()
+
+
+def _onednn_works() -> bool:
+    """The operation is private to torch, so try it before trusting it."""
+    x = torch.arange(-3, 3, dtype=torch.float32, device="cpu").view(2, 3)
+    try:
+        return torch.equal(_product(x, x, x[1, 1:]), F.linear(x, x, x[1, 1:]))
+    except (AttributeError, TypeError, RuntimeError):
+        return False
 
 
 def _product(x: Tensor, weight: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -58,13 +67,15 @@ class Linear(nn.Linear):
 def after_gelu(layer: nn.Module, x: Tensor) -> Tensor:
     """layer(gelu(x)), with the GELU made again in the backward pass and not kept: a fifth of a block's memory."""
     active = F.gelu(x)
-    if not (torch.is_grad_enabled() and is_eager()):
+    version = writes_to(active) if torch.is_grad_enabled() and is_eager() else None
+    if version is None:
         return layer(active)
-    key, version = id(active), active._version  # `pack` must not hold the tensor itself
+    key = id(active)  # `pack` must not hold the tensor itself
     source = x.detach()
 
     def pack(saved: Tensor) -> Tensor | Callable[[], Tensor]:
-        if key not in (id(saved), id(saved._base)) or saved._version != version:  # a hook may have changed it
+        base = getattr(saved, "_base", None)  # private to torch; without it a view is kept like any other tensor
+        if key not in (id(saved), id(base)) or writes_to(saved) != version:  # a hook may have changed it
             return saved.detach()
         layout = saved.shape, saved.stride(), saved.storage_offset()
         return lambda: F.gelu(source).as_strided(*layout)
