@@ -3,6 +3,7 @@
 import hashlib
 import json
 import math
+import mmap
 import os
 import shutil
 import tempfile
@@ -97,16 +98,32 @@ def allocate(shape: tuple[int, ...]) -> np.ndarray:
         return np.memmap(file, np.float32, "w+", shape=shape)
 
 
+def _is_sealed(path: Path, shape: tuple[int, ...]) -> bool:
+    seal = path.with_suffix(".seal")
+    return path.is_file() and seal.is_file() and seal.read_bytes() == repr((shape, _stamp(path))).encode()
+
+
+def file_of(array: np.ndarray) -> Path | None:
+    """The file of an array that `cached_array` gave, if `reopened` can map it again."""
+    if isinstance(array, np.memmap) and isinstance(array.base, mmap.mmap) and array.filename:
+        return path if _is_sealed(path := Path(array.filename), array.shape) else None
+    return None
+
+
+def reopened(path: Path, shape: tuple[int, ...]) -> np.ndarray | None:
+    """The read-only array in a file of the cache, or None if the file is gone or has changed."""
+    return np.memmap(path, np.float32, "r", shape=shape) if _is_sealed(path, shape) else None
+
+
 def cached_array(key: str, shape: tuple[int, ...], fill: Callable[[np.ndarray], None]) -> np.ndarray:
     """The array that `fill` writes, read-only. Its seal is written last, and names the file exactly as it was then."""
     path = folder() / "arrays" / f"{key}.f32"
-    seal = path.with_suffix(".seal")
-    if not (path.is_file() and seal.is_file() and seal.read_bytes() == repr((shape, _stamp(path))).encode()):
+    if not _is_sealed(path, shape):
         _require_room(shape)
         with replacing(path) as draft:
             array = np.memmap(draft, np.float32, "w+", shape=shape)
             fill(array)
             array.flush()
             del array
-        write_text(seal, repr((shape, _stamp(path))))
+        write_text(path.with_suffix(".seal"), repr((shape, _stamp(path))))
     return np.memmap(path, np.float32, "r", shape=shape)

@@ -4,7 +4,7 @@ import glob
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -105,20 +105,33 @@ def _moabb_dataset(name: str) -> Any:
         return known[name]()
 
 
+class _MoabbRuns:
+    """MOABB loads all the runs of a subject at once, so the last subject is kept, though never in a pickle."""
+
+    def __init__(self, dataset: Any) -> None:
+        self.dataset = dataset
+        self._last: dict[Any, Any] = {}
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self.dataset,)
+
+    def sessions_of(self, subject: Any) -> dict[str, dict[str, Any]]:
+        if subject not in self._last:
+            with reading(f"subject {subject} of {self.dataset.code} through MOABB"):
+                self._last = self.dataset.get_data([subject])
+        return self._last[subject]
+
+    def open(self, subject: Any, session: str, run: str, name: str, cut: Cut) -> Recording:
+        return mne_objects.from_raw(self.sessions_of(subject)[session][run], name, cut)
+
+
 def _moabb_entries(dataset: Any) -> Iterator[Entry]:
-    @lru_cache(maxsize=1)  # MOABB loads all the runs of a subject at once
-    def sessions_of(subject: Any) -> dict[str, dict[str, Any]]:
-        with reading(f"subject {subject} of {dataset.code} through MOABB"):
-            return dataset.get_data([subject])[subject]
-
-    def open_run(subject: Any, session: str, run: str, name: str, cut: Cut) -> Recording:
-        return mne_objects.from_raw(sessions_of(subject)[session][run], name, cut)
-
+    loader = _MoabbRuns(dataset)
     for subject in dataset.subject_list:
-        for session, runs in sessions_of(subject).items():
+        for session, runs in loader.sessions_of(subject).items():
             for run in runs:
                 name = f"{dataset.code}/{subject}/{session}/{run}"
-                yield Entry(name, partial(open_run, subject, session, run, name), (str(subject), session, run))
+                yield Entry(name, partial(loader.open, subject, session, run, name), (str(subject), session, run))
 
 
 def _temple(corpus: str, half: str, folder: Path, cut: Cut) -> tuple[list[Entry], Cut]:

@@ -80,6 +80,9 @@ class Source:
         self.windowed = any(each.plan.fixed for each in self._scanned)
         self._last: tuple[Sequence[Filter], np.ndarray] | None = None
 
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_last": None}  # the trials carry their own samples
+
     def _scan_all(self, entries: Sequence[Entry], skip_bad: bool) -> list[_Scanned]:
         scanned, faults = [], []
         for entry in track(entries, "Reading headers", len(entries)):

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import cache
+from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from eegheads.data import cache
 from eegheads.data.arrays import collect, spans
 from eegheads.data.cut import Cut
 from eegheads.data.datasets import entries_of
@@ -19,10 +20,35 @@ from eegheads.data.readers import mne_objects
 from eegheads.data.recording import Entry, Recording, from_array
 from eegheads.data.rest import is_recording, recorded_rest, rest_within
 from eegheads.data.source import Source
-from eegheads.errors import EEGHeadsError, listing
+from eegheads.errors import EEGHeadsError, MissingError, listing
 from eegheads.features import Signal
 
 _COLUMNS = ("rows", "labels", "subjects", "sessions", "runs", "recordings", "onsets", "ends")
+
+
+@dataclass
+class _Rest:
+    """Rest that is known, or that `find` reads when it is first asked for. Unlike a closure, this can be pickled."""
+
+    found: Trials | None = None
+    find: Callable[[], Trials | None] | None = None
+
+    def __call__(self) -> Trials | None:
+        if (find := self.find) is not None:
+            self.found, self.find = find(), None
+        return self.found
+
+
+def _rest_in(source: Source) -> Trials | None:
+    return Trials._from_source(found) if (found := rest_within(source)) else None
+
+
+def _rest_of(find: Callable[[], Trials | None], subjects: np.ndarray, name: str | None = None) -> Trials | None:
+    """The rest of these subjects, under a new `name` if one is given."""
+    rest = find()
+    if rest is None or not len(own := rest[np.isin(rest.subjects, subjects)]):
+        return None
+    return own if name is None else own.renamed(name)
 
 
 @dataclass(eq=False, repr=False)
@@ -46,7 +72,7 @@ class Trials:
     gain: float | None = None
     #: Where there is a continuous signal to go back to, so that filters can act before the cutting.
     source: Source | None = None
-    find_rest: Callable[[], Trials | None] = lambda: None
+    find_rest: Callable[[], Trials | None] = field(default_factory=_Rest)
 
     @classmethod
     def load(
@@ -80,7 +106,7 @@ class Trials:
         trials = cls._from_source(source, tuple(filter(None, filters)))
         if rest is not None and event is None:
             return trials.with_rest(cls._from_source(recorded_rest(rest, source)))
-        trials.find_rest = cache(lambda: cls._from_source(found) if (found := rest_within(source)) else None)
+        trials.find_rest = _Rest(find=partial(_rest_in, source))
         if event is not None:
             trials.find_rest()  # a wrong name is reported now
         return trials
@@ -155,20 +181,42 @@ class Trials:
     @property
     def rest(self) -> Trials | None:
         """Stretches of resting EEG of the subjects of these trials, if there are any."""
-        rest = self.find_rest()
-        own = None if rest is None else rest[np.isin(rest.subjects, self.subjects)]
-        return own if own is not None and len(own) else None
+        return _rest_of(self.find_rest, self.subjects)
 
     def with_rest(self, rest: Trials) -> Trials:
         """Rest is matched to trials by subject; where each side has just one, they are taken to be the same person."""
         if len(set(self.subjects)) == len(set(rest.subjects)) == 1:
             rest = replace(rest, subjects=np.full(len(rest), self.subjects[0]))
-        return replace(self, find_rest=lambda: rest)
+        return replace(self, find_rest=_Rest(rest))
 
     def renamed(self, subject: str) -> Trials:
         """These trials, and their rest, as those of one `subject`."""
-        find_rest = cache(lambda: (rest := self.rest) and rest.renamed(subject))
+        find_rest = _Rest(find=partial(_rest_of, self.find_rest, self.subjects, subject))
         return replace(self, subjects=np.full(len(self), subject), find_rest=find_rest)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """Samples that are in the cache travel as the name of their file, and others as an array."""
+        if path := cache.file_of(self.store):
+            return vars(self) | {"store": (path, self.store.shape)}
+        # Without a recording to read again, nothing can reach the rows outside a subset.
+        store, rows = (self.x, np.arange(len(self))) if self.source is None else (self.store, self.rows)
+        # joblib would reopen a memory map by its name, which a temporary file lacks.
+        return vars(self) | {"store": np.array(store) if isinstance(store, np.memmap) else store, "rows": rows}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        vars(self).update(state)
+        if isinstance(state["store"], tuple):
+            if (store := cache.reopened(*state["store"])) is not None:
+                self.store = store
+            elif self.source is not None:
+                self.store = self.source.read(self.filters)
+            else:
+                raise MissingError(
+                    f"These pickled trials keep their samples in {state['store'][0]}, which is gone or has changed. "
+                    "Load the recordings again."
+                )
+        if self.source is not None:
+            self.store.flags.writeable = False
 
     def __len__(self) -> int:
         return len(self.rows)
@@ -209,7 +257,7 @@ class Trials:
 
     def isolated(self) -> Trials:
         """These trials cut loose from their recording, so that no filter can look past the end of one."""
-        alone = replace(self, source=None, find_rest=lambda: None)
+        alone = replace(self, source=None, find_rest=_Rest())
         return alone if self.source is None else replace(alone, store=self.source.read(), filters=())
 
     def with_filters(self, filters: Sequence[Filter]) -> Trials:
