@@ -64,7 +64,7 @@ def _convolve(layer: nn.Conv1d | nn.Conv2d, x: Tensor, weight: Tensor, bias: Ten
 
 
 def _operation(layer: Layer) -> Callable[[Tensor, Tensor, Tensor | None], Tensor]:
-    """The layer as a function of input, weight and bias. torch's private method pads without a copy, if it is there."""
+    """The layer as a function of input, weight and bias. The private method, which layers override, is only faster."""
     return F.linear if isinstance(layer, nn.Linear) else getattr(layer, "_conv_forward", partial(_convolve, layer))
 
 
