@@ -40,13 +40,19 @@ def test_p_values_are_those_of_scipy_and_of_counting_every_flip():
 
 
 def test_a_steady_lead_is_found_and_noise_is_called_noise():
-    tests = statistics.pairwise({"a": SCORES, "b": SCORES[::-1] - 0.001, "c": SCORES + np.linspace(0.2, 0.3, 10)})
+    def counts(scores):
+        right = np.round(1000 * scores).astype(int)[:, None, None]
+        return np.where(np.eye(2, dtype=bool), right, 1000 - right)
+
+    scores = {"a": SCORES, "b": SCORES[::-1] - 0.001, "c": SCORES + np.linspace(0.15, 0.2, 10)}
+    tests = statistics.pairwise({name: counts(each) for name, each in scores.items()})
+    tests = [test for test in tests if "chance" not in test["pair"]]
     assert [test["verdict"] for test in tests] == [
         "c is better than a",
         "c is better than b",
         "a and b are within noise",
     ]
-    assert tests[0]["permutation_p"] == pytest.approx(3 * 2 / 2**10)
+    assert tests[0]["permutation_p"] == pytest.approx(6 * 2 / 2**10, rel=0.2)
 
 
 def test_scores_are_those_of_fit_beside_chance_and_the_baseline(trials, tmp_path):

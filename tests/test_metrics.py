@@ -36,7 +36,7 @@ def test_the_headline_is_the_mean_over_subjects():
 def test_a_subject_of_one_class_has_no_kappa_or_auroc():
     summary = summarize(np.array([0, 1, 1, 1]), binary(0, 1, 1, 0), np.array(list("aabb")))
     assert summary["per_subject_metrics"]["b"]["auroc"] is None
-    assert (summary["kappa"], summary["auroc"]) == (1, 1)
+    assert (summary["kappa"], summary["auroc"]) == pytest.approx((0.5, 5 / 6))  # pooled, so not subject a's alone
 
 
 def test_one_class_for_each_subject_is_ranked_across_subjects():

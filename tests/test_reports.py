@@ -106,7 +106,7 @@ def test_only_hyperbolic_heads_are_drawn_in_the_disc(head):
 
 
 def test_drawing_leaves_the_users_settings_alone():
-    figures.subject_scores({DOLLARS: 0.5}, 0.5)
+    figures.subject_scores({DOLLARS: 0.5}, 0.5, 0.5)
     assert matplotlib.rcParams["text.parse_math"]
 
 

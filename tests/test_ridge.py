@@ -7,7 +7,8 @@ from sklearn.utils.class_weight import compute_sample_weight
 
 from eegheads import EEGHeadsError, build_model, fit
 from eegheads.training.fitting import inner_groups
-from eegheads.training.ridge import PENALTIES, agreement, balancing_weights, fit_ridge, stack
+from eegheads.training.metrics import balancing_weights
+from eegheads.training.ridge import PENALTIES, agreement, fit_ridge, stack
 
 
 def problem(count, size, effect=1.0):

@@ -16,15 +16,17 @@ from eegheads.backbones.base import BACKBONES
 from eegheads.backbones.fixed import FixedBackbone
 from eegheads.backbones.memo import FeatureMemo
 from eegheads.data.cache import key_of
+from eegheads.data.splits import in_order
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, notice
 from eegheads.files import read_text, write_text
 from eegheads.heads.base import HEADS
 from eegheads.training.building import build_model, classes_of
 from eegheads.training.evaluation import fit
-from eegheads.training.metrics import summarize
+from eegheads.training.metrics import confusions
 from eegheads.training.protocol import Protocol
 from eegheads.training.recipes import Recipe
+from eegheads.training.results import outcomes_of
 
 log = logging.getLogger("eegheads")
 BASELINE, MARKER = "tangent space", "comparison.started"
@@ -72,7 +74,7 @@ def compare(
     protocol = Protocol.choose(trials, None, cv, split, False)
     if cv is None:  # the tests need every subject's score
         protocol = replace(protocol, cv=min(4, len(replace(protocol, cv="loso").folds(trials, None))))
-    data = key_of(*map(key_of, trials.chunks()), trials.labels, trials.domains, trials.runs, protocol)
+    data = key_of(*map(key_of, trials.chunks()), trials.labels, trials.domains, trials.runs, protocol, "confusions")
     write_text(out / MARKER, "eegheads compare writes here, and resumes from what it finds.\n")
     runs = {BASELINE: [_remembered(out / "runs" / "baseline", data, partial(_baseline, trials, protocol))]}
     filtered = trials.with_filters([base.data.filter])
@@ -82,7 +84,7 @@ def compare(
             model = build_model(seeded, filtered)
             run = partial(_run, model, filtered, seeded, protocol, folder, memo)
             runs.setdefault(head, []).append(_remembered(folder, key_of(data, seeded, model.backbone.origin), run))
-    result = _summary(runs, len(classes_of(trials)), f"{backbone} by the recipe {base.name}", seeds)
+    result = _summary(runs, in_order(trials.subjects), f"{backbone} by the recipe {base.name}", seeds)
     write_text(out / "comparison.json", json.dumps(result, indent=2) + "\n")
     panels = [(name, each[0]["panels"]) for name, each in runs.items() if "panels" in each[0]]
     write_text(
@@ -124,8 +126,9 @@ def _run(
     result.save(folder)
     write_text(folder / "report.html", report.fit_page(result.metrics, panels))
     weights = sum(parameter.numel() for parameter in model.head.parameters() if parameter.requires_grad)
-    facts = {key: result.metrics[key] for key in ("per_subject", "transductive", "held_out", "protocol")}
-    return {**facts, "parameters": weights, "seconds": seconds, "panels": panels}
+    facts = {key: result.metrics[key] for key in ("transductive", "held_out", "protocol")}
+    counts = confusions(*outcomes_of(result.predictions, model.labels), result.predictions["subject"])
+    return {**facts, "confusions": counts.tolist(), "parameters": weights, "seconds": seconds, "panels": panels}
 
 
 def _baseline(trials: Trials, protocol: Protocol) -> dict[str, Any]:
@@ -141,34 +144,33 @@ def _baseline(trials: Trials, protocol: Protocol) -> dict[str, Any]:
 
     classes, outcomes = classes_of(trials), []
     for fold in protocol.folds(trials.filter(_BASELINE_BAND), None):
+        fold.check_classes(classes)
         pipeline = make_pipeline(TangentSpace(), LogisticRegression(class_weight="balanced", max_iter=1000))
         pipeline.fit(covariances(fold.development), fold.development.class_numbers(classes))
         probabilities = np.zeros((len(fold.test), len(classes)))
         probabilities[:, pipeline.classes_] = pipeline.predict_proba(covariances(fold.test))
         outcomes.append((fold.test.class_numbers(classes), probabilities, np.asarray(fold.test.subjects, str)))
-    scores = summarize(*map(np.concatenate, zip(*outcomes, strict=True)))
+    counts = confusions(*map(np.concatenate, zip(*outcomes, strict=True)))
     weights = pipeline[-1].coef_.size + pipeline[-1].intercept_.size
-    return {"per_subject": scores["per_subject"], "transductive": False, "parameters": weights}
+    return {"confusions": counts.tolist(), "transductive": False, "parameters": weights}
 
 
-def _summary(runs: dict[str, list[dict[str, Any]]], classes: int, title: str, seeds: list[int]) -> dict[str, Any]:
-    subjects = list(runs[BASELINE][0]["per_subject"])
-    scores = {
-        name: np.mean([[run["per_subject"][s] for s in subjects] for run in each], 0) for name, each in runs.items()
-    }
-    scores["chance"] = np.full(len(subjects), 1 / classes)
+def _summary(
+    runs: dict[str, list[dict[str, Any]]], subjects: list[str], title: str, seeds: list[int]
+) -> dict[str, Any]:
+    counts = {name: np.sum([run["confusions"] for run in each], 0) for name, each in runs.items()}
     methods = {
         name: {
-            "balanced_accuracy": float(values.mean()),
-            "interval": statistics.confidence_interval(values),
-            "per_subject": dict(zip(subjects, values.tolist(), strict=True)),
+            "balanced_accuracy": statistics.mean_of(table),
+            "interval": statistics.confidence_interval(table),
+            "per_subject": dict(zip(subjects, np.nanmean(table, 1).tolist(), strict=True)),
             "parameters": runs[name][0]["parameters"] if name in runs else 0,
             "seconds": float(np.mean([run["seconds"] for run in runs[name]])) if name in runs else 0.0,
             "transductive": any(run["transductive"] for run in runs.get(name, ())),
         }
-        for name, values in sorted(scores.items(), key=lambda item: -item[1].mean())
+        for name, table in statistics.recall_tables(counts).items()
     }
-    tests = statistics.pairwise(scores)
+    tests = statistics.pairwise(counts)
     held_out = next(each[0]["held_out"] for name, each in runs.items() if name != BASELINE).partition(" The saved")[0]
     words = f"Heads on {title}. {held_out} Scores are balanced accuracies"
     words += f", averaged over {len(seeds)} seeds." if len(seeds) > 1 else " with one seed."

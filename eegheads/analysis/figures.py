@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from sklearn.metrics import confusion_matrix
 
-from eegheads.training.ridge import balancing_weights
+from eegheads.training.metrics import balancing_weights
 
 P = ParamSpec("P")
 _INK, _ACCENT = "#555555", "#1f6fb2"
@@ -52,11 +52,11 @@ def short(name: object) -> str:
 
 
 @picture
-def subject_scores(scores: dict[str, float], chance: float) -> Figure:
+def subject_scores(scores: dict[str, float], chance: float, overall: float) -> Figure:
     figure, ((axes,),) = canvas(8.4, 2.6)
     axes.bar(range(len(scores)), list(scores.values()), color=_ACCENT)
     axes.axhline(chance, color=_INK, linestyle="--", label="chance")
-    axes.axhline(np.mean(list(scores.values())), color="black", label="mean")
+    axes.axhline(overall, color="black", label="everyone")
     named = range(0, len(scores), 1 + len(scores) // 50)
     axes.set_xticks(named, [short(list(scores)[index]) for index in named], rotation=90 if len(scores) > 8 else 0)
     margin = max(0.6, (8 - len(scores)) / 2)  # so that a few bars do not fill the page
@@ -66,10 +66,11 @@ def subject_scores(scores: dict[str, float], chance: float) -> Figure:
 
 
 @picture
-def confusion(targets: np.ndarray, choices: np.ndarray, classes: Sequence[Any]) -> Figure:
+def confusion(targets: np.ndarray, choices: np.ndarray, classes: Sequence[Any], subjects: np.ndarray) -> Figure:
     figure, ((axes,),) = canvas(4.1, 3.4)
     counts = confusion_matrix(targets, choices, labels=range(len(classes)))
-    shares = counts / counts.sum(1, keepdims=True).clip(1)
+    weights = balancing_weights(targets, subjects)  # so that the mean of the diagonal is the balanced accuracy
+    shares = confusion_matrix(targets, choices, labels=range(len(classes)), sample_weight=weights, normalize="true")
     figure.colorbar(axes.imshow(shares, cmap="Blues", vmin=0, vmax=1), label="share of the true class", shrink=0.8)
     for (row, column), count in np.ndenumerate(counts) if len(classes) <= 10 else ():
         axes.text(column, row, count, ha="center", va="center", color="white" if shares[row, column] > 0.6 else "black")
@@ -80,9 +81,10 @@ def confusion(targets: np.ndarray, choices: np.ndarray, classes: Sequence[Any]) 
 
 
 @picture
-def calibration(targets: np.ndarray, probabilities: np.ndarray) -> Figure:
+def calibration(targets: np.ndarray, probabilities: np.ndarray, subjects: np.ndarray) -> Figure:
     figure, ((axes,),) = canvas(4.1, 3.4)
-    confidence, right, weights = probabilities.max(1), probabilities.argmax(1) == targets, balancing_weights(targets)
+    confidence, right = probabilities.max(1), probabilities.argmax(1) == targets
+    weights = balancing_weights(targets, subjects)
     bins = np.array_split(confidence.argsort(), min(10, max(1, len(targets) // 20)))
     points = np.array([[np.average(values[b], weights=weights[b]) for values in (confidence, right)] for b in bins])
     axes.plot([0, 1], [0, 1], color=_INK, linestyle="--")

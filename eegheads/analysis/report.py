@@ -50,9 +50,12 @@ def panels(result: Result) -> dict[str, str]:
     metrics, pictures = result.metrics, {}
     if metrics["balanced_accuracy"] is not None:
         targets, probabilities = outcomes_of(result.predictions, metrics["labels"])
-        pictures["subjects"] = figures.subject_scores(metrics["per_subject"], metrics["chance"])
-        pictures["confusion"] = figures.confusion(targets, probabilities.argmax(1), metrics["labels"])
-        pictures["calibration"] = figures.calibration(targets, probabilities)
+        subjects = result.predictions["subject"]
+        pictures["subjects"] = figures.subject_scores(
+            metrics["per_subject"], metrics["chance"], metrics["balanced_accuracy"]
+        )
+        pictures["confusion"] = figures.confusion(targets, probabilities.argmax(1), metrics["labels"], subjects)
+        pictures["calibration"] = figures.calibration(targets, probabilities, subjects)
     if curves := [fold for fold in metrics["folds"] if fold["history"]]:
         pictures["curves"] = figures.learning_curves(curves)
     if result.held_out is not None and len(result.held_out) > 2:

@@ -128,10 +128,10 @@ def print_scores(metrics: dict[str, Any]) -> None:
     print(metrics["protocol"])
     if metrics["balanced_accuracy"] is None:
         return
-    print(f"\n{'':<20}{'mean of subjects':>18}{'all trials':>12}{'chance':>8}")
+    print(f"\n{'':<20}{'by subject':>12}{'chance':>8}{'by trial':>12}")
     for name, chance in metrics["chance_levels"].items():
         mean, overall = (
             "-" if value is None else f"{value:.3f}" for value in (metrics[name], metrics["overall"][name])
         )
-        print(f"{name:<20}{mean:>18}{overall:>12}{chance:>8.3f}")
+        print(f"{name:<20}{mean:>12}{chance:>8.3f}{overall:>12}")
     print("\nBalanced accuracy:", ", ".join(f"{name} {value:.2f}" for name, value in metrics["per_subject"].items()))

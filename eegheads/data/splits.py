@@ -80,10 +80,30 @@ def held_out_folds(trials: Trials, split: str, cv: int | str | None) -> list[np.
 def validation_mask(trials: Trials, split: str, share: float, seed: int) -> np.ndarray:
     """About `share` of the groups, at `split` or the first finer level that leaves enough classes on both sides."""
     _require_known(split)
-    chosen = np.zeros(len(trials), bool)
     if not share:
-        return chosen
-    labels = np.zeros(len(trials), int) if trials.labels is None else np.unique(trials.labels, return_inverse=True)[1]
+        return np.zeros(len(trials), bool)
+    if trials.labels is None:
+        return _hold_back(trials, np.zeros(len(trials), int), split, share, seed)
+    classes, labels = np.unique(trials.labels, return_inverse=True)
+    chosen = _hold_back(trials, labels, split, share, seed)
+    if missing := np.delete(classes, labels[chosen]).tolist():
+        if len(classes) - len(missing) < 2:
+            notice(
+                f"No trial of {listing(missing)} can be spared for validation, and one class cannot choose an epoch. "
+                "Training goes on without validation, and keeps the last epoch."
+            )
+            return np.zeros(len(trials), bool)
+        notice(f"The validation trials include none of {listing(missing)}, so the other classes choose the epoch.")
+    shared = in_order(set(trials.subjects[chosen]) & set(trials.subjects[~chosen]))
+    if shared and split == "subject" and len(classes) > 1 and one_class_each(trials.subjects, labels):
+        notice(
+            f"A class has too few subjects to hold one back, so validation uses other trials of {listing(shared)}. "
+            "It then rewards recognising the person, and may choose a poor epoch."
+        )
+    return chosen
+
+
+def _hold_back(trials: Trials, labels: np.ndarray, split: str, share: float, seed: int) -> np.ndarray:
     levels = [level for level in SPLITS[SPLITS.index(split) : -1] if group_numbers(trials, level).max() > 0]
     for level in levels:
         groups = np.unique(group_names(trials, level), return_inverse=True)[1]
@@ -93,7 +113,7 @@ def validation_mask(trials: Trials, split: str, share: float, seed: int) -> np.n
         if len(set(labels[chosen])) >= min(2, len(set(labels))):
             return chosen
     # No grouping will do: take the end of each subject's trials of each class, as neighbours in time may overlap.
-    chosen[:] = False
+    chosen = np.zeros(len(trials), bool)
     cells = _ranks(trials.subjects) * (labels.max() + 1) + labels
     for cell in np.unique(cells):
         own = np.flatnonzero(cells == cell)

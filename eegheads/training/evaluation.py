@@ -81,6 +81,8 @@ def fit(
     about = _description(model, recipe, protocol, folds, trials, test)
     if not (folds := [each for each in folds if fold in (None, each.number)]):
         raise EEGHeadsError(f"--fold must be from 0 to {about['settings']['folds'] - 1}; found {fold}. Check --cv.")
+    for each in folds:
+        each.check_classes(model.labels)
     if isinstance(model, EEGClassifier):
         equip(model, recipe)
         processes.share_weights(model)
@@ -147,8 +149,6 @@ def _announce(model: EEGClassifier, trials: Trials, recipe: Recipe) -> None:
 
 def _run_fold(model: EEGClassifier | Blend, fold: Fold, recipe: Recipe, split: str, job: Job) -> _Outcome:
     settings, development, test = recipe.train, fold.development, fold.test
-    if len(seen := classes_of(development)) < len(model.labels):
-        notice(f"{fold.title} has no training trial of {listing(sorted(set(model.labels) - set(seen)))}.")
     duplicates = splits.report_duplicates(development, test) if len(test) else 0
     if isinstance(model, Blend):
         training, members = search(model, development, recipe, split, job), model.members
@@ -165,6 +165,7 @@ def _run_fold(model: EEGClassifier | Blend, fold: Fold, recipe: Recipe, split: s
         probabilities = model.predict_proba(test) if len(test) else np.empty((0, len(model.labels)))
     held_back = training.held_back
     sides = {"train": fold.groups[~held_back], "validation": fold.groups[held_back], "test": fold.test_groups}
+    used_rest = any(member.adapter is not None and member.adapter.needs_rest for member in members)
     record = {
         "fold": fold.number,
         "seed": settings.seed,
@@ -173,7 +174,9 @@ def _run_fold(model: EEGClassifier | Blend, fold: Fold, recipe: Recipe, split: s
         "duplicate_trials": duplicates,
         "adapted": any((test.domains == domain).sum() >= MIN_TRIALS for domain in new),
         "seen_by_backbone": familiar,
-        "used_rest": any(member.adapter is not None and member.adapter.needs_rest for member in members),
+        "used_rest": used_rest,
+        "rest_from_test": used_rest and fold.rest_is_from_test,
+        "untrained_classes": fold.untrained(model.labels),
         **training.record,
     }
     origin = {"fold": np.full(len(test), fold.number), "seed": np.full(len(test), settings.seed)}

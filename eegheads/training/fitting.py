@@ -76,7 +76,7 @@ def _solve(model: EEGClassifier, trials: Trials, recipe: Recipe, split: str) -> 
         layer.running_var.copy_(x.var(0, correction=0))
         x = layer(x.to(layer.running_mean)).cpu()
     targets, groups = trials.class_numbers(model.labels), inner_groups(trials, split)
-    ridge = fit_ridge(x, targets, groups, len(model.labels), recipe.train.class_weights)
+    ridge = fit_ridge(x, targets, groups, len(model.labels), recipe.train.class_weights, trials.subjects)
     last.weight.copy_(ridge.weight)
     last.bias.copy_(ridge.bias)
     return Training(np.zeros(len(trials), bool), {"penalty": ridge.penalty, "history": []}, ridge.held_out)

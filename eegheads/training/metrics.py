@@ -1,4 +1,4 @@
-"""Scores from class numbers and probabilities."""
+"""Scores from class numbers and probabilities, in which every subject weighs the same."""
 
 import warnings
 from collections.abc import Callable, Iterable
@@ -10,72 +10,127 @@ from sklearn import metrics
 
 from eegheads.data.splits import in_order
 
-
-def _on_choices(metric: Callable[..., float]) -> Callable[[np.ndarray, np.ndarray], float]:
-    return lambda targets, probabilities: metric(targets, probabilities.argmax(1))
+Metric = Callable[[np.ndarray, np.ndarray, np.ndarray], float]
 
 
-def _kappa(targets: np.ndarray, choices: np.ndarray) -> float:
-    """On one class kappa is 0 however good the choices are, which would drag down the mean over subjects."""
-    return metrics.cohen_kappa_score(targets, choices) if len(np.unique(targets)) > 1 else np.nan
+def subject_weights(subjects: np.ndarray) -> np.ndarray:
+    """Weights of mean one for trials, under which every subject counts alike."""
+    _, which, counts = np.unique(subjects, return_inverse=True, return_counts=True)
+    return len(which) / (len(counts) * counts[which])
 
 
-def _on_ranks(metric: Callable[..., float], targets: np.ndarray, probabilities: np.ndarray) -> float:
+def balancing_weights(targets: np.ndarray, subjects: np.ndarray | None = None) -> np.ndarray:
+    """Weights of mean one, under which every class counts alike, and within a class every subject who has it."""
+    weights = np.ones(len(targets))
+    for label in np.unique(targets) if subjects is not None else ():
+        weights[targets == label] = subject_weights(np.asarray(subjects)[targets == label])
+    return weights * subject_weights(targets)
+
+
+def _on_choices(metric: Callable[..., float], targets: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> float:
+    return metric(targets, scores.argmax(1), sample_weight=weights)
+
+
+def _kappa(targets: np.ndarray, probabilities: np.ndarray, weights: np.ndarray) -> float:
+    """On one class kappa is 0 however good the choices are, so it says nothing."""
+    return _on_choices(metrics.cohen_kappa_score, targets, probabilities, weights) if np.ptp(targets) else np.nan
+
+
+def _on_ranks(metric: Callable[..., float], targets: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> float:
     """Of two classes the second is the positive one; of more, each that occurs is taken against the rest."""
-    present = np.unique(targets)
-    positives = [1] if probabilities.shape[1] == 2 else present
-    return (
-        float(np.mean([metric(targets == c, probabilities[:, c]) for c in positives])) if len(present) > 1 else np.nan
-    )
+    if not np.ptp(targets):
+        return np.nan
+    positives = [1] if scores.shape[1] == 2 else np.unique(targets)
+    return float(np.mean([metric(targets == c, scores[:, c], sample_weight=weights) for c in positives]))
 
 
-METRICS = {
-    "balanced_accuracy": _on_choices(metrics.balanced_accuracy_score),
-    "accuracy": _on_choices(metrics.accuracy_score),
-    "kappa": _on_choices(_kappa),
-    "weighted_f1": _on_choices(partial(metrics.f1_score, average="weighted", zero_division=0)),
+METRICS: dict[str, Metric] = {
+    "balanced_accuracy": partial(_on_choices, metrics.balanced_accuracy_score),
+    "accuracy": partial(_on_choices, metrics.accuracy_score),
+    "kappa": _kappa,
+    "weighted_f1": partial(_on_choices, partial(metrics.f1_score, average="weighted", zero_division=0)),
     "auroc": partial(_on_ranks, metrics.roc_auc_score),
     "auc_pr": partial(_on_ranks, metrics.average_precision_score),
 }
 
 
-def score(targets: np.ndarray, probabilities: np.ndarray, names: Iterable[str] = METRICS) -> dict[str, Any]:
-    """A metric that these trials leave undefined, such as AUROC on one class, is None."""
+def _units(targets: np.ndarray, subjects: np.ndarray) -> list[np.ndarray]:
+    """The sets of trials that are scored apart: each subject's if everyone has two classes or more, else all as one."""
+    own = [np.flatnonzero(subjects == name) for name in np.unique(subjects)]
+    return own if all(np.ptp(targets[rows]) for rows in own) else [np.arange(len(targets))]
+
+
+def score(
+    targets: np.ndarray, probabilities: np.ndarray, names: Iterable[str] = METRICS, subjects: np.ndarray | None = None
+) -> dict[str, Any]:
+    """Each named metric, or None where the trials leave it undefined. Without `subjects`, all trials weigh the same."""
+    subjects = np.zeros(len(targets)) if subjects is None else np.asarray(subjects)
+    weights, units = subject_weights(subjects), _units(targets, subjects)
+
+    def value(name: str) -> float:
+        if name == "balanced_accuracy":
+            return float(np.average(probabilities.argmax(1) == targets, weights=balancing_weights(targets, subjects)))
+        return float(np.mean([METRICS[name](targets[rows], probabilities[rows], weights[rows]) for rows in units]))
+
     with warnings.catch_warnings(action="ignore"):
-        values = {name: float(METRICS[name](targets, probabilities)) for name in names}  # type: ignore[operator]
+        values = {name: value(name) for name in names}
     return {name: value if np.isfinite(value) else None for name, value in values.items()}
 
 
-def chance_levels(targets: np.ndarray, classes: int) -> dict[str, float]:
-    """What guessing scores: uniformly, but for accuracy and F1 in the way that suits each."""
-    shares = np.bincount(targets, minlength=classes) / len(targets)
+def chance_levels(targets: np.ndarray, classes: int, subjects: np.ndarray | None = None) -> dict[str, float]:
+    """The most that `score` gives for a constant answer, or for guesses at the classes' own frequencies."""
+    subjects = np.zeros(len(targets)) if subjects is None else np.asarray(subjects)
+    weights = subject_weights(subjects)
+    shares = np.stack([np.bincount(targets[rows], weights[rows], classes) for rows in _units(targets, subjects)])
+    shares /= shares.sum(1, keepdims=True)
+    guesses = np.vstack([np.eye(classes), shares.mean(0)])[:, None]
+    f1 = 2 * shares * guesses / (shares + guesses).clip(1e-12)
     return {
-        "balanced_accuracy": 1 / classes,
-        "accuracy": float(shares.max()),
+        "balanced_accuracy": 1 / len(np.unique(targets)),
+        "accuracy": float(shares.mean(0).max()),
         "kappa": 0.0,
-        "weighted_f1": float(shares @ shares),
+        "weighted_f1": float((shares * f1).sum(2).mean(1).max()),
         "auroc": 0.5,
-        "auc_pr": float(shares[1] if classes == 2 else shares[shares > 0].mean()),
+        "auc_pr": float(np.mean(shares[:, 1] if classes == 2 else 1 / (shares > 0).sum(1))),
     }
 
 
+def confusions(targets: np.ndarray, probabilities: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    """Counts of trials by (subject, true class, answer), with the subjects sorted."""
+    number, classes = {name: index for index, name in enumerate(in_order(subjects))}, probabilities.shape[1]
+    counts = np.zeros((len(number), classes, classes), int)
+    np.add.at(counts, ([number[str(name)] for name in subjects], targets, probabilities.argmax(1)), 1)
+    return counts
+
+
+def recalls(counts: np.ndarray) -> np.ndarray:
+    """(subjects, classes that occur) from `confusions`, with NaN where a subject lacks the class."""
+    totals = counts.sum(2)
+    return (counts.diagonal(0, 1, 2) / np.where(totals, totals, np.nan))[:, totals.any(0)]
+
+
+def standard_error(table: np.ndarray) -> float | None:
+    """That of the mean over classes of the mean over subjects of `table`, with subjects as the independent units.
+
+    It is None if some class has a single subject, since nothing then shows how people differ in that class.
+    """
+    people = np.isfinite(table).sum(0)
+    if people.min() < 2:
+        return None
+    influence = np.nansum((table - np.nanmean(table, 0)) / np.sqrt(people * (people - 1)), 1) / table.shape[1]
+    return float(np.linalg.norm(influence))
+
+
 def summarize(targets: np.ndarray, probabilities: np.ndarray, subjects: np.ndarray) -> dict[str, Any]:
-    """Each metric as its mean over subjects, and under `overall` on all trials together."""
+    """Each metric with every subject weighing the same, and under `overall` with every trial weighing the same."""
     each = {name: score(targets[subjects == name], probabilities[subjects == name]) for name in in_order(subjects)}
-    overall = score(targets, probabilities)
-    defined = {name: [scores[name] for scores in each.values() if scores[name] is not None] for name in METRICS}
-    balanced = defined["balanced_accuracy"]
-    chance = chance_levels(targets, probabilities.shape[1])
+    chance = chance_levels(targets, probabilities.shape[1], subjects)
     return {
-        # Where no subject has two classes, ranking and agreement exist only across subjects.
-        **{
-            name: float(np.mean(values)) if defined["auroc"] or name == "balanced_accuracy" else overall[name]
-            for name, values in defined.items()
-        },
-        "standard_error": float(np.std(balanced, ddof=1) / len(balanced) ** 0.5) if len(balanced) > 1 else None,
+        **score(targets, probabilities, subjects=subjects),
+        "standard_error": standard_error(recalls(confusions(targets, probabilities, subjects))),
         "chance": chance["balanced_accuracy"],
         "per_subject": {name: scores["balanced_accuracy"] for name, scores in each.items()},
-        "overall": overall,
+        "overall": score(targets, probabilities),
         "chance_levels": chance,
         "per_subject_metrics": each,
     }

@@ -1,6 +1,9 @@
 """Which trials train a model and which score it."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -23,6 +26,40 @@ class Fold:
     @property
     def title(self) -> str:
         return f"Fold {self.number}" + (f" of {self.subject}" if self.subject else "")
+
+    def untrained(self, classes: Sequence[Any]) -> list[Any]:
+        """Those of `classes` that no training trial has."""
+        seen = set(self.development.class_numbers(classes).tolist())
+        return [label for number, label in enumerate(classes) if number not in seen]
+
+    def check_classes(self, classes: Sequence[Any]) -> None:
+        if not (missing := self.untrained(classes)):
+            return
+        problem = f"{self.title} has no training trial of {listing(missing)}"
+        if len(classes) - len(missing) < 2:
+            raise EEGHeadsError(
+                f"{problem}, which leaves one class to learn. Give more groups of each class, or another --cv."
+            )
+        notice(f"{problem}, so its model cannot give that answer.")
+
+    @property
+    def rest_is_from_test(self) -> bool:
+        """Whether any resting EEG was recorded along with the test trials: in their recordings, or one for each."""
+        rests = [rest for side in (self.development, self.test) if (rest := side.rest) is not None]
+        return any(_recorded_together(rest[np.isin(rest.subjects, self.test.subjects)], self.test) for rest in rests)
+
+
+def _files(trials: Trials) -> set[Path]:
+    entries, names = trials.source.entries if trials.source else [], set(trials.recordings)
+    return {entry.path.resolve() for entry in entries if entry.path and entry.name in names}
+
+
+def _recorded_together(rest: Trials, test: Trials) -> bool:
+    if (own := _files(rest)) and (theirs := _files(test)):  # files in two folders may well share a name
+        return bool(own & theirs)
+    # `Trials.from_arrays` calls all its trials "array", and the rest that it is given for each trial "rest".
+    shared = (set(rest.recordings) & {*test.recordings, "rest"}) - {"array"}
+    return bool(shared) or (len(rest) > 0 and rest.store is test.store)
 
 
 @dataclass(frozen=True)

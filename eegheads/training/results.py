@@ -12,10 +12,11 @@ from typing import Any
 import numpy as np
 
 from eegheads.data.trials import Trials
+from eegheads.errors import listing
 from eegheads.files import subject_folder
 from eegheads.model import EEGClassifier
 from eegheads.training import processes
-from eegheads.training.metrics import score, summarize
+from eegheads.training.metrics import confusions, recalls, score, standard_error, summarize
 
 Table = dict[str, np.ndarray]
 _USED = {"offline": "all unlabelled test trials", "online": "earlier unlabelled test trials"}
@@ -55,18 +56,13 @@ class Result:
 
 def result_of(model: Any, table: Table, records: list[dict[str, Any]], about: dict[str, Any]) -> Result:
     """Score a table of held-out predictions, and note the outcome in the model for its card."""
-    scores: dict[str, Any] = {"balanced_accuracy": None, "per_subject": {}}
-    if len(table["label"]):
-        scores = summarize(*outcomes_of(table, model.labels), table["subject"])
-        if len(set(zip(table["recording"], table["label"], strict=True))) == len(set(table["recording"])) > 1:
-            scores["per_recording"] = score(*outcomes_of(per_recording(table, model.labels), model.labels))
-    words = [about["held_out"]]
-    if len(seeds := _by_seed(table)) > 1:
-        scores["per_seed"] = {
-            str(seed): summarize(*outcomes_of(part, model.labels), part["subject"])["balanced_accuracy"]
-            for seed, part in seeds.items()
-        }
-        words.append(f"The score is the mean over {len(seeds)} seeds.")
+    scores, words = _scores(table, model.labels), [about["held_out"]]
+    if "per_seed" in scores:
+        words.append(f"The score is the mean over {len(scores['per_seed'])} seeds.")
+    if len(table["label"]) and (absent := set(map(str, model.labels)) - set(map(str, table["label"]))):
+        words.append(f"No held-out trial is of {listing(sorted(absent))}, so the scores cover the other classes only.")
+    if lacking := sorted({str(label) for record in records for label in record.get("untrained_classes", ())}):
+        words.append(f"Some folds had no training trial of {listing(lacking)}, which lowers the score.")
     if len(folds := {record["fold"] for record in records}) < about["settings"]["folds"]:
         words.append(
             f"So far only fold {min(folds)} has been run, and it is that fold's model and score that are here."
@@ -78,12 +74,37 @@ def result_of(model: Any, table: Table, records: list[dict[str, Any]], about: di
         words.append("The score is transductive: the backbone had been trained on test subjects.")
     if uses_rest := any(record["used_rest"] for record in records):
         words.append("The test subjects' resting EEG was used.")
+    if rest_of_test := any(record.get("rest_from_test") for record in records):
+        words.append("The score is transductive: that rest was taken from the recordings of the test trials.")
     words += [text for record in records for text in record.get("warnings", ())][:1]
-    facts = {"transductive": adaptation != "none" or familiar, "adaptation": adaptation, "uses_rest": uses_rest}
+    transductive = adaptation != "none" or familiar or rest_of_test
+    facts = {"transductive": transductive, "adaptation": adaptation, "uses_rest": uses_rest}
     summary = {**scores, **facts, "protocol": " ".join(words), "recipe": about["recipe"]}
     model.evaluation = {key: value for key, value in summary.items() if key != "per_subject_metrics"}
     run = {key: about[key] for key in ("held_out", "settings", "run")}
     return Result(model, {**summary, **model.parts, "labels": model.labels, **run, "folds": records}, table)
+
+
+def _scores(table: Table, classes: Sequence[Any]) -> dict[str, Any]:
+    if not len(table["label"]):
+        return {"balanced_accuracy": None, "per_subject": {}}
+    if len(seeds := _by_seed(table)) > 1:  # ranking the trials of several seeds together would score no real model
+        each = {str(seed): _scores(part, classes) for seed, part in seeds.items()}
+        error = standard_error(recalls(confusions(*outcomes_of(table, classes), table["subject"])))
+        per_seed = {seed: scores["balanced_accuracy"] for seed, scores in each.items()}
+        return _mean(list(each.values())) | {"standard_error": error, "per_seed": per_seed}
+    scores = summarize(*outcomes_of(table, classes), table["subject"])
+    if len(set(zip(table["recording"], table["label"], strict=True))) == len(set(table["recording"])) > 1:
+        recordings = per_recording(table, classes)
+        scores["per_recording"] = score(*outcomes_of(recordings, classes), subjects=recordings["subject"])
+    return scores
+
+
+def _mean(alike: list[Any]) -> Any:
+    """The mean of nested dictionaries of numbers."""
+    if isinstance(alike[0], dict):
+        return {key: _mean([each[key] for each in alike]) for key in alike[0]}
+    return None if None in alike else float(np.mean(alike))
 
 
 def concatenate(tables: Sequence[Table]) -> Table:

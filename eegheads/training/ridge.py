@@ -8,6 +8,8 @@ from scipy.optimize import minimize
 from scipy.special import log_softmax
 from torch import Tensor
 
+from eegheads.training.metrics import balancing_weights
+
 PENALTIES = (0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)  # times the mean eigenvalue
 
 
@@ -21,23 +23,19 @@ class Ridge:
     penalty: float
 
 
-def balancing_weights(targets: np.ndarray) -> np.ndarray:
-    """Weights of mean one, under which every class counts alike."""
-    counts = np.bincount(targets)
-    return len(targets) / (np.count_nonzero(counts) * counts[targets])
-
-
-def agreement(scores: np.ndarray, targets: np.ndarray) -> float:
-    """The class-balanced cosine between scores (trials, classes) and the truth: smoother than accuracy."""
-    root = np.sqrt(balancing_weights(targets))[:, None]
+def agreement(scores: np.ndarray, targets: np.ndarray, subjects: np.ndarray | None = None) -> float:
+    """The cosine between scores (trials, classes) and the truth, weighted as balanced accuracy is, but smoother."""
+    root = np.sqrt(balancing_weights(targets, subjects))[:, None]
     truth, scores = root * (np.eye(scores.shape[1])[targets] - 1 / scores.shape[1]), root * scores
     return float((truth * scores).sum() / (np.linalg.norm(truth) * np.linalg.norm(scores) + 1e-30))
 
 
-def stack(scores: list[np.ndarray], targets: np.ndarray, shrinkage: float = 0.02) -> np.ndarray:
+def stack(
+    scores: list[np.ndarray], targets: np.ndarray, subjects: np.ndarray | None = None, shrinkage: float = 0.02
+) -> np.ndarray:
     """The non-negative weights under which the softmax of summed `scores` has the least class-balanced log loss."""
     sizes = np.array([each.std() + 1e-30 for each in scores])
-    inputs, share = np.stack(scores, -1) / sizes, balancing_weights(targets)[:, None] / len(targets)
+    inputs, share = np.stack(scores, -1) / sizes, balancing_weights(targets, subjects)[:, None] / len(targets)
     truth, penalty = np.eye(inputs.shape[1])[targets], shrinkage * min(1.0, 200 / len(targets))
 
     def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
@@ -48,7 +46,14 @@ def stack(scores: list[np.ndarray], targets: np.ndarray, shrinkage: float = 0.02
     return minimize(loss, np.zeros(len(scores)), jac=True, bounds=[(0, None)] * len(scores)).x / sizes
 
 
-def fit_ridge(x: Tensor, targets: np.ndarray, groups: np.ndarray, classes: int, balanced: bool = True) -> Ridge:
+def fit_ridge(
+    x: Tensor,
+    targets: np.ndarray,
+    groups: np.ndarray,
+    classes: int,
+    balanced: bool = True,
+    subjects: np.ndarray | None = None,
+) -> Ridge:
     """One eigendecomposition serves every penalty and every left-out group. The logits come calibrated."""
     root = torch.tensor(balancing_weights(targets) if balanced else np.ones(len(x))).sqrt().unsqueeze(1)
     mean = x.double().mean(0)
@@ -70,10 +75,10 @@ def fit_ridge(x: Tensor, targets: np.ndarray, groups: np.ndarray, classes: int, 
         rows = torch.tensor(np.flatnonzero(groups == group))
         held_out[:, rows] -= _left_out_residuals(left[rows], shrunk, residuals[:, rows])
     candidates = (held_out / root).numpy()
-    best = int(np.argmax([agreement(scores, targets) for scores in candidates]))
+    best = int(np.argmax([agreement(scores, targets, subjects) for scores in candidates]))
     coefficients = design.mT @ (left @ (projected / (values + PENALTIES[best] * unit).unsqueeze(1)))
     # Scores that did not hold up on left-out groups keep their order, and say next to nothing.
-    sharpness = max(float(stack([candidates[best]], targets)[0]), 1e-2)
+    sharpness = max(float(stack([candidates[best]], targets, subjects)[0]), 1e-2)
     weight = sharpness * coefficients[:-1].mT
     bias = sharpness * constant * coefficients[-1] - weight @ mean
     return Ridge(weight, bias, sharpness * candidates[best], PENALTIES[best])

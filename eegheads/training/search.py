@@ -17,7 +17,7 @@ from eegheads.progress import track
 from eegheads.training.building import build_model
 from eegheads.training.fitting import Training, inner_groups, train_on
 from eegheads.training.loop import Job
-from eegheads.training.metrics import score
+from eegheads.training.metrics import confusions, recalls, score, standard_error
 from eegheads.training.recipes import Recipe, TrainSettings
 from eegheads.training.ridge import agreement, stack
 
@@ -67,7 +67,7 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -
     if not finished:
         reason = f"{tried[0].name}: {tried[0].note.rstrip('.')}" if tried else "all need unlabelled test trials"
         raise EEGHeadsError(f"No candidate of the search could be fitted ({reason}). Give others, or another budget.")
-    weights = _weights([each.held_out for each in finished if each.held_out is not None], targets)
+    weights = _weights([each.held_out for each in finished if each.held_out is not None], targets, trials.subjects)
     chosen = [(each, weight) for each, weight in zip(finished, weights, strict=True) if weight > 0]
     chosen.sort(key=lambda pair: pair[0].members[0].signal.sfreq != trials.signal.sfreq)  # for `Blend.signal`
     blend.set_members(
@@ -76,7 +76,10 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -
         trials.filters,
     )
     spread = {each.name: float(weight * np.std(each.held_out)) for each, weight in chosen}  # type: ignore[arg-type]
-    rows = [_row(each, targets, spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0)) for each in tried]
+    rows = [
+        _row(each, targets, trials.subjects, spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0))
+        for each in tried
+    ]
     return Training(held_back, {"history": [], "candidates": rows, "trials_searched": len(trials), "warnings": eyes})
 
 
@@ -142,8 +145,9 @@ class _Step:
             out = folds == fold
             members.append(self._fit(recipe, self.trials[~out], f", inner fold {fold}")[0])
             held_out[out] = scores_of(members[-1].predict_proba(self.trials[out]))
-            best = max((agreement(scores[out], self.targets[out]) for scores in bar), default=-1.0)
-            if len(members) == 1 and agreement(held_out[out], self.targets[out]) < _WORTH_GOING_ON * best:
+            truth = self.targets[out], self.trials.subjects[out]
+            best = max((agreement(scores[out], *truth) for scores in bar), default=-1.0)
+            if len(members) == 1 and agreement(held_out[out], *truth) < _WORTH_GOING_ON * best:
                 return [], None
         return members, held_out
 
@@ -178,21 +182,23 @@ class _Step:
         return _Tried(self.name, members, held_out, note)
 
 
-def _weights(scores: list[np.ndarray], targets: np.ndarray) -> np.ndarray:
+def _weights(scores: list[np.ndarray], targets: np.ndarray, subjects: np.ndarray) -> np.ndarray:
     """Stack, drop the members that hardly count, and stack again. If nothing holds up, a whisper of the best."""
-    spread = stack(scores, targets) * [each.std() for each in scores]
+    spread = stack(scores, targets, subjects) * [each.std() for each in scores]
     kept, weights = np.flatnonzero(spread > _NEGLIGIBLE * spread.sum()), np.zeros(len(scores))
     if len(kept):
-        weights[kept] = stack([scores[index] for index in kept], targets)
+        weights[kept] = stack([scores[index] for index in kept], targets, subjects)
     if not weights.any():
-        weights[np.argmax([agreement(each, targets) for each in scores])] = 1e-2
+        weights[np.argmax([agreement(each, targets, subjects) for each in scores])] = 1e-2
     return weights
 
 
-def _row(tried: _Tried, targets: np.ndarray, share: float) -> dict[str, Any]:
-    inner = (
-        None if tried.held_out is None else score(targets, tried.held_out, ["balanced_accuracy"])["balanced_accuracy"]
-    )
+def _balanced_accuracy(targets: np.ndarray, logits: np.ndarray, subjects: np.ndarray) -> float:
+    return score(targets, logits, ["balanced_accuracy"], subjects)["balanced_accuracy"]
+
+
+def _row(tried: _Tried, targets: np.ndarray, subjects: np.ndarray, share: float) -> dict[str, Any]:
+    inner = None if tried.held_out is None else _balanced_accuracy(targets, tried.held_out, subjects)
     adaptive = any(member.aligner is not None or per_domain(member) for member in tried.members)
     return {
         "name": tried.name,
@@ -213,9 +219,11 @@ def _eye_warning(trials: Trials, targets: np.ndarray, labels: list, recipe: Reci
     model = build_model(probe, replace(trials, signal=replace(trials.signal, ch_names=frontal)), labels=labels)
     held_out = train_on(model, trials, probe, split, job).held_out
     assert held_out is not None
-    accuracy, chance = score(targets, held_out, ["balanced_accuracy"])["balanced_accuracy"], 1 / len(labels)
-    error = np.sqrt((chance * (1 - chance) / np.bincount(targets).clip(1)).sum()) / len(labels)
-    if accuracy - chance < max(0.05, 3 * error):
+    counts = np.unique(targets, return_counts=True)[1]
+    accuracy, chance = _balanced_accuracy(targets, held_out, trials.subjects), 1 / len(counts)
+    of_trials = np.sqrt((chance * (1 - chance) / counts).sum()) / len(counts)
+    of_people = standard_error(recalls(confusions(targets, held_out, trials.subjects))) or 0.0
+    if accuracy - chance < max(0.05, 3 * of_trials, 2.5 * of_people):
         return []
     notice(f"Slow frontal activity alone ({listing(frontal)}) predicts the labels, as eye movements would.")
     return [

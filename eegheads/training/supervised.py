@@ -23,7 +23,7 @@ from eegheads.training import processes
 from eegheads.training.augment import augment
 from eegheads.training.batches import domain_batches
 from eegheads.training.loop import History, Job, Objective, minimize
-from eegheads.training.metrics import score
+from eegheads.training.metrics import balancing_weights, score, subject_weights
 from eegheads.training.recipes import TrainSettings
 
 
@@ -96,7 +96,10 @@ class Classification(Objective):
         targets = self.validation.class_numbers(self.model.labels)
         wanted = {"balanced_accuracy", self.settings.monitor} - {"loss"}
         probabilities = logits.float().softmax(-1).nan_to_num().cpu().numpy()
-        return {"loss": float(self.loss(logits, targets)), **score(targets, probabilities, sorted(wanted))}
+        subjects = self.validation.subjects
+        losses = F.cross_entropy(logits.float().cpu(), torch.tensor(targets), reduction="none").numpy()
+        weights = balancing_weights(targets, subjects) if self.settings.class_weights else subject_weights(subjects)
+        return {"loss": float(np.mean(losses * weights)), **score(targets, probabilities, sorted(wanted), subjects)}
 
 
 class Probe(Classification):
