@@ -19,6 +19,7 @@ from urllib.parse import unquote, urlsplit
 import pytest
 import yaml
 
+_LICENSES = ("apache-2.0", "bsd-3-clause", "cc-by-4.0", "mit", "other", "unknown")
 _REPO = r"([^/]+/[^/]+)"
 _ROUTES = (
     ("GET", r"/api/whoami-v2", "whoami"),
@@ -67,14 +68,17 @@ def _oid(content):
 
 
 class Hub:
-    """Set `fault` to a status such as 500, or to "cut"; it strikes the requests whose path holds `fault_on`."""
+    """Set `fault` to a status such as 500, or to "cut"; it strikes the requests whose path holds `fault_on`.
+
+    It may also be a `Refusal`, to choose the server's words. With `full`, large files are refused inside a 200.
+    """
 
     user, token, read_token = "me", "hf_write", "hf_read"
 
     def __init__(self, url, home):
         self.url, self.home = url, home
         self.repos, self.blobs, self.requests = {}, {}, []
-        self.fault, self.fault_on = None, ""
+        self.fault, self.fault_on, self.full = None, "", False
         self.env = {
             "HF_ENDPOINT": url,
             "HF_HOME": str(home),
@@ -121,9 +125,11 @@ class Hub:
     def validate_yaml(self, request):
         front = re.match(r"---\n(.*?)\n---", json.loads(request.body)["content"], re.DOTALL)
         try:
-            yaml.safe_load(front[1] if front else "")
+            metadata = yaml.safe_load(front[1] if front else "") or {}
         except yaml.YAMLError:
             raise Refusal(400, "Invalid YAML") from None
+        if metadata.get("license", "mit") not in _LICENSES:
+            raise Refusal(400, f'"license" must be one of [{", ".join(_LICENSES)}]')
         return {"errors": [], "warnings": []}
 
     def create(self, request):
@@ -145,7 +151,9 @@ class Hub:
         self._repo(request, name, write=True)
         objects = json.loads(request.body)["objects"]
         for item in objects:
-            if item["oid"] not in self.blobs:
+            if self.full:
+                item["error"] = {"code": 403, "message": "Storage quota exceeded"}
+            elif item["oid"] not in self.blobs:
                 item["actions"] = {"upload": {"href": f"{self.url}/lfs/{item['oid']}"}}
         return {"transfer": "basic", "objects": objects}
 
@@ -213,6 +221,8 @@ class _Handler(BaseHTTPRequestHandler):
         try:
             if isinstance(fault, int):
                 raise Refusal(fault, "Fault")
+            if isinstance(fault, Refusal):
+                raise fault
             status, reply = 200, self.route(hub, path)
         except Refusal as refusal:
             status, self.reply_headers = refusal.status, refusal.headers

@@ -1,11 +1,13 @@
 """Revisions, tokens, the cache and failures, through the real Hub client."""
 
 import pytest
-from huggingface_hub import constants
+from hub_server import Refusal
+from huggingface_hub import constants, snapshot_download
 from pushing import EVERYONE, FILES, commits, everything, same, snippet
+from stand_ins import official, saved
 from tiny_models import tiny
 
-from eegheads import EEGClassifier, EEGHeadsError
+from eegheads import AutoBackbone, EEGClassifier, EEGHeadsError
 
 pytestmark = pytest.mark.usefixtures("logged_in")
 
@@ -105,3 +107,74 @@ def test_a_failed_download_is_named_and_the_next_one_works(file, fault, message,
         EEGClassifier.from_pretrained("me/model")
     hub.fault = None
     assert same(EEGClassifier.from_pretrained("me/model"), model)
+
+
+REFUSALS = [
+    (400, "That name is reserved", "Correct what it names"),
+    (402, "Payment is overdue", "plan and billing"),
+    (403, "Private repository storage limit reached", "Free some of the account's storage"),
+    (403, "This token may only read", "refused the token"),
+    (429, "You have used your quota of requests", "Wait a few minutes"),
+    (503, "Down for maintenance", "Try again later"),
+]
+
+
+@pytest.mark.parametrize("step", ["/repos/create", "/preupload/", "/objects/batch", "/lfs/", "/commit/", "/resolve/"])
+def test_the_servers_reason_is_passed_on_with_advice_that_fits(step, hub):
+    model = tiny()
+    for number, (status, reason, advice) in enumerate(REFUSALS):
+        hub.fault, hub.fault_on = Refusal(status, reason), step
+        with pytest.raises(EEGHeadsError, match=f"{status}.*{reason}.*{advice}") as caught:
+            model.push_to_hub(f"me/model{number}")
+            EEGClassifier.from_pretrained(f"me/model{number}")
+        assert "connection" not in str(caught.value)
+        assert ("refused the token" in str(caught.value)) == (advice == "refused the token")
+
+
+def test_a_full_quota_inside_a_good_answer(hub):
+    hub.full = True
+    with pytest.raises(EEGHeadsError, match=r"Storage quota exceeded.*Free some"):
+        tiny().push_to_hub("me/model")
+
+
+def test_a_gated_repository_is_not_called_missing(hub):
+    hub.fault = Refusal(403, "GatedRepo", {"X-Error-Message": "Your request is awaiting review"})
+    with pytest.raises(EEGHeadsError, match=r"gated: Your request is awaiting review\. Ask for access"):
+        EEGClassifier.from_pretrained("lab/model")
+
+
+def test_a_rejected_card_creates_no_repository(hub):
+    with pytest.raises(EEGHeadsError, match=r'"license" must be one of.*rejected the model card'):
+        tiny().push_to_hub("me/model", license="mine")
+    assert not hub.repos and hub.requests == [("POST", "/api/validate-yaml")]
+
+
+@pytest.mark.parametrize("name", ["me/hands.pt", "me/hands.safetensors"])
+def test_a_repository_named_like_a_checkpoint(name, hub, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    with pytest.raises(FileNotFoundError, match=f"no checkpoint {name} here.*Check the name"):
+        EEGClassifier.from_pretrained(name)
+    model = tiny(signal=EVERYONE.signal)
+    model.backbone.push_to_hub(name)
+    model.head.push_to_hub("me/head.bin")
+    assert same(EEGClassifier.from_pretrained("me/head.bin"), model)
+    assert AutoBackbone.from_pretrained(name).fingerprint() == model.backbone.fingerprint()
+    (tmp_path / "me").mkdir()  # now it is a slip in a file's name, and no stranger's weights may stand in
+    hub.requests.clear()
+    with pytest.raises(FileNotFoundError, match="Check the path"):
+        AutoBackbone.from_pretrained(name)
+    assert not hub.requests
+
+
+def test_a_snapshot_without_a_config_loads_offline(hub, tmp_path, monkeypatch):
+    def origin(**options):
+        return AutoBackbone.from_pretrained("lab/base", EVERYONE.signal, **options).origin["revision"]
+
+    commit = hub.publish("lab/base", {"tuned.ckpt": saved(official("cbramod"), tmp_path / "a.pth").read_bytes()})
+    snapshot_download("lab/base")
+    hub.fault = 503
+    assert origin() == commit
+    hub.requests.clear()
+    assert origin(local_files_only=True) == origin(local_files_only=True, revision=commit) == commit
+    monkeypatch.setattr(constants, "HF_HUB_OFFLINE", True)
+    assert origin() == commit and not hub.requests

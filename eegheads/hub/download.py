@@ -3,6 +3,7 @@
 import http.client
 import re
 import shutil
+import urllib.error
 import urllib.request
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -12,6 +13,7 @@ from urllib.parse import unquote
 
 from eegheads.errors import EEGHeadsError, MissingError, first_line
 from eegheads.files import replacing
+from eegheads.hub.failures import explained
 from eegheads.hub.format import CONFIG, WEIGHTS, Saved, read_config, read_tensors
 
 CHECKPOINT_SUFFIXES = (".safetensors", ".pth", ".pt", ".ckpt", ".bin")
@@ -19,50 +21,32 @@ HUB_ARGUMENTS = ("revision", "token", "cache_dir", "local_files_only", "force_do
 
 
 def is_hub_id(source: str | Path) -> bool:
-    """True for `owner/name`, unless it looks like a path on this machine."""
+    """True for `owner/name`, unless that is a path on this machine, or a checkpoint's name in a folder that is."""
     return (
         isinstance(source, str)
         and re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", source) is not None
         and not Path(source).exists()
-        and not source.endswith(CHECKPOINT_SUFFIXES)
+        and not (source.endswith(CHECKPOINT_SUFFIXES) and Path(source).parent.is_dir())
     )
 
 
 @contextmanager
-def explained(repo: str, action: str) -> Iterator[None]:
-    """Turn the Hub client's failures into short messages with a mend."""
-    from huggingface_hub import errors
-
+def _downloading(repo: str) -> Iterator[None]:
+    """A name such as `weights/best.pt` may have been meant as a file, so its failure names both readings."""
     try:
-        yield
-    except EEGHeadsError:
-        raise
-    except errors.RevisionNotFoundError:
-        raise MissingError(f"{repo} has no such revision. Check the branch, tag or commit.") from None
-    except errors.RepositoryNotFoundError:
-        raise MissingError(
-            f"{repo} is neither a folder here nor a repository on the Hub that you may use. "
-            "Check the name; if it is private, log in with `hf auth login` or pass a token."
-        ) from None
-    except Exception as error:  # the client lets its transport's own exceptions through
-        status = getattr(getattr(error.__cause__ or error, "response", None), "status_code", None)
-        status = status or getattr(getattr(error, "response", None), "status_code", None)
-        if status in (401, 403):
-            mend = "The Hub refused the token. Log in with `hf auth login`, or pass a token that has access."
-        elif status and status >= 500:
-            mend = f"The Hub answered with a server error ({status}). Try again later."
-        elif isinstance(error, errors.LocalEntryNotFoundError):
-            mend = "It is not in the cache. Check the connection and offline mode, or use a local path."
-        else:
-            mend = f"{first_line(error)}. Check the connection and offline mode, or use a local path."
-        raise EEGHeadsError(f"Could not {action} {repo}. {mend}") from error
+        with explained(repo, "download"):
+            yield
+    except EEGHeadsError as error:
+        if not repo.endswith(CHECKPOINT_SUFFIXES):
+            raise
+        raise MissingError(f"There is no checkpoint {repo} here, so it was taken for a Hub id. {error}") from error
 
 
 def hub_file(repo: str, filename: str, **hub: Any) -> Path | None:
     """The cached copy of one file, or None where the repository has no such file."""
     from huggingface_hub import _CACHED_NO_EXIST, errors, hf_hub_download, try_to_load_from_cache
 
-    with explained(repo, "download"):
+    with _downloading(repo):
         try:
             return Path(hf_hub_download(repo, filename, library_name="eegheads", **hub))
         except errors.RemoteEntryNotFoundError:
@@ -70,6 +54,8 @@ def hub_file(repo: str, filename: str, **hub: Any) -> Path | None:
         except errors.LocalEntryNotFoundError:
             if try_to_load_from_cache(repo, filename, hub.get("cache_dir"), hub.get("revision")) is _CACHED_NO_EXIST:
                 return None  # offline, and an earlier visit found no such file
+            if filename == CONFIG and any(name.endswith(CHECKPOINT_SUFFIXES) for name in _cached_names(repo, **hub)):
+                return None  # snapshot_download fetches what there is, and leaves no note of what there is not
             raise
 
 
@@ -77,7 +63,7 @@ def hub_names(repo: str, **hub: Any) -> list[str]:
     """The files of a repository; offline or with the Hub out of reach, those that are in the cache."""
     from huggingface_hub import HfApi
 
-    with explained(repo, "download"):
+    with _downloading(repo):
         try:
             if not hub.get("local_files_only"):
                 return HfApi().list_repo_files(repo, revision=hub.get("revision"), token=hub.get("token"))
@@ -113,6 +99,12 @@ def url_file(url: str, cache_dir: str | Path | None = None, local_files_only: bo
                 shutil.copyfileobj(response, file)
             if response.length:
                 raise OSError("the connection closed early")
+    except urllib.error.HTTPError as error:
+        raise EEGHeadsError(
+            f"Could not download {url} (the server answered {error.code}: {error.reason}). "
+            + ("Try again later" if error.code == 429 or error.code >= 500 else "Check the address")
+            + ", or give a local path."
+        ) from None
     except (OSError, ValueError, http.client.HTTPException) as error:
         raise EEGHeadsError(
             f"Could not download {url} ({first_line(error)}). Check the connection, or give a local path."

@@ -3,10 +3,11 @@
 import tempfile
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 from eegheads.errors import EEGHeadsError, first_line
 from eegheads.hub.cards import render_card
-from eegheads.hub.download import explained
+from eegheads.hub.failures import explained
 from eegheads.hub.format import CARD, PEFT_FILES, Saved, write
 from eegheads.hub.people import without_people
 
@@ -16,6 +17,17 @@ class Pushed:
     repo_id: str
     commit: str
     url: str
+
+
+def _validate(card: str, repo_id: str, api: Any) -> None:
+    """Ask the Hub that will get the push. In some releases `RepoCard.validate` asks the public one, without a token."""
+    from huggingface_hub import get_session
+    from huggingface_hub.utils import build_hf_headers, hf_raise_for_status
+
+    mend = "It rejected the model card, so nothing was created or sent. Correct what it names, such as the license."
+    with explained(repo_id, "push to", mend):
+        body, headers = {"content": card, "repoType": "model"}, build_hf_headers(token=api.token)
+        hf_raise_for_status(get_session().post(f"{api.endpoint}/api/validate-yaml", json=body, headers=headers))
 
 
 def push(
@@ -42,6 +54,7 @@ def push(
     if constants.HF_HUB_OFFLINE:
         raise EEGHeadsError(f"Could not push to {repo_id}: offline mode is on. Unset HF_HUB_OFFLINE.")
     api = HfApi(token=token, library_name="eegheads")
+    _validate(render_card(saved.config, repo_id, license), repo_id, api)
     with tempfile.TemporaryDirectory() as scratch, explained(repo_id, "push to"):
         repo_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
         if private and not api.repo_info(repo_id).private:
