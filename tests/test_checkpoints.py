@@ -16,6 +16,7 @@ from stand_ins import FAMILIES, noise, official, saved
 
 from eegheads import AutoBackbone, EEGClassifier, EEGHeadsError, Notice, resources
 from eegheads.backbones import checkpoints
+from eegheads.backbones.checkpoints import read_checkpoint
 from eegheads.files import sha256
 
 TRIALS = noise()
@@ -82,6 +83,23 @@ def test_every_layout_gives_the_same_weights(family, read, tmp_path):
     safetensors.torch.save_file(peer | {"final_layer.weight": head}, tmp_path / "model.safetensors")
     assert load(tmp_path).fingerprint() == expected.fingerprint()
     assert read(official(family, seed=1)).fingerprint() != expected.fingerprint()
+
+
+def test_the_old_format_is_read_exactly_and_runs_no_code(tmp_path):
+    def old(content):
+        torch.save(content, path, _use_new_zipfile_serialization=False)
+        return path
+
+    path, grid = tmp_path / "old.pth", torch.randn(4, 6)
+    tensors = {"view": grid[1:, ::2].T, "grid": grid, "empty": torch.empty(0, 3), "one": torch.tensor(3)}
+    tensors |= {str(kind): grid.to(kind) for kind in (torch.half, torch.bfloat16, torch.double, torch.bool)}
+    tensors["parameter"] = torch.nn.Parameter(grid + 1)
+    torch.testing.assert_close(read_checkpoint(old({"model": tensors})), tensors, atol=0, rtol=0)
+    path.write_bytes(path.read_bytes()[:-1])
+    with pytest.raises(EEGHeadsError, match="ends early"):
+        read_checkpoint(path)
+    with pytest.raises(EEGHeadsError, match=r"getcwd, which could run code"):
+        read_checkpoint(old({"model": tensors, "hook": os.getcwd}))
 
 
 @pytest.mark.parametrize("module", [b"numpy._core", b"numpy.core"])

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from eegheads import resources
 from eegheads.backbones.base import BACKBONES, Backbone
+from eegheads.backbones.old_format import MAGIC, read_old_format
 from eegheads.backbones.pretrained import PatchBackbone
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing, notice
 from eegheads.features import Signal
@@ -82,11 +83,15 @@ def _choose(names: list[str]) -> str | None:
 
 def read_checkpoint(path: Path) -> dict[str, Tensor]:
     with path.open("rb") as file:
-        if file.read(9)[8:] == b"{" or path.suffix == ".safetensors":
-            return read_tensors(path)[0]
+        start = file.read(2 + len(MAGIC))
+    if start[8:9] == b"{" or path.suffix == ".safetensors":
+        return read_tensors(path)[0]
     try:
-        with torch.serialization.safe_globals(_HARMLESS):
-            content = torch.load(path, map_location="cpu", weights_only=True)
+        if start[2:] == MAGIC:
+            content = read_old_format(path.read_bytes())
+        else:
+            with torch.serialization.safe_globals(_HARMLESS):
+                content = torch.load(path, map_location="cpu", weights_only=True)
     except Exception as error:  # a damaged archive or pickle can fail in any way
         refused = re.search(r"GLOBAL (\S+)", str(error)) if isinstance(error, pickle.UnpicklingError) else None
         if refused:
