@@ -33,6 +33,7 @@ from eegheads.layers.lorentz import Space
 from eegheads.layers.modes import evaluating
 from eegheads.layers.roster import names_of
 from eegheads.online import OnlinePredictor
+from eegheads.smoothing import Switch, TrainerConfig, carrying
 
 
 class EEGClassifier(AdaptiveEncoder, Saveable):
@@ -51,6 +52,8 @@ class EEGClassifier(AdaptiveEncoder, Saveable):
         self.evaluation: dict[str, Any] = {}
         self.memo: FeatureMemo | None = None
         self.tied_curvature = False
+        #: For the transformers Trainer, which reads and writes a model's `config`.
+        self.config = TrainerConfig()
         head.surroundings = partial(saving.to_saved, self, "head")
 
     def add_adapter(self, name: str, **options: Any) -> Self:
@@ -92,14 +95,31 @@ class EEGClassifier(AdaptiveEncoder, Saveable):
         """While this lasts, backbone and head give each of `count` trials its subject's weights."""
         return self.adapter.applied(self, names_of(subjects, count)) if self.adapter else nullcontext()
 
-    def forward(self, x: Tensor, labels: Tensor | None = None, subjects: Any = None, domains: Any = None) -> Any:
-        """Logits for `x` as `prepare` gives it. With class numbers in `labels`, a dict of `loss` and `logits`."""
+    @property
+    def accepts_loss_kwargs(self) -> Switch:
+        """For the transformers Trainer: whether it should pass `num_items_in_batch`."""
+        return self.config.new_trainer()
+
+    def forward(
+        self,
+        x: Tensor,
+        labels: Tensor | None = None,
+        subjects: Any = None,
+        domains: Any = None,
+        num_items_in_batch: Tensor | int | None = None,
+    ) -> Any:
+        """Logits for `x` as `prepare` gives it. With class numbers in `labels`, a dict of `loss` and `logits`.
+
+        A Trainer that smooths labels passes `num_items_in_batch`, the trials of a whole step, and always gets a dict.
+        """
         with self.personalised(subjects, len(x)):
             logits = self.head(self.features(x, subjects, domains))
-        if labels is None:
+        if labels is None and num_items_in_batch is None:
             return logits
-        extra = self.head.extra_loss()
-        return {"loss": F.cross_entropy(logits, labels) + (0 if extra is None else extra), "logits": logits}
+        extra, share = self.head.extra_loss(), 1 if num_items_in_batch is None else len(x) / num_items_in_batch
+        if labels is None:
+            return {"logits": logits if extra is None else carrying(logits, share * extra)}
+        return {"loss": share * (F.cross_entropy(logits, labels) + (0 if extra is None else extra)), "logits": logits}
 
     def logits(self, inputs: Inputs) -> Tensor:
         with evaluating(self):

@@ -5,14 +5,15 @@ import pickle
 import mne
 import numpy as np
 import pytest
+from recordings import CUT, write_tree
 from sklearn.base import clone, is_classifier
 from sklearn.exceptions import NotFittedError
 from sklearn.metrics import roc_auc_score
-from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_predict
+from sklearn.model_selection import GridSearchCV, GroupKFold, cross_val_predict, cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from eegheads import EEGEstimator, EEGHeadsError, build_model, fit
+from eegheads import EEGEstimator, EEGHeadsError, Trials, build_model, fit
 from eegheads.data.simulate import simulate
 
 SMALL = simulate(subjects=4, trials_each=12, seconds=1.0, sfreq=100.0, effect=0.9)
@@ -69,6 +70,18 @@ def test_cross_validation_keeps_each_trials_subject(kind):
     found = cross_val_predict(estimator, kind(SMALL), SMALL.labels, cv=folds, method="predict_proba")
     train, test = folds[0]
     np.testing.assert_allclose(found[test], estimator.fit(SMALL[train]).predict_proba(SMALL[test]), atol=1e-4)
+
+
+def test_two_jobs_score_as_one_does(tmp_path, monkeypatch):
+    monkeypatch.setenv("EEGHEADS_CACHE", str(tmp_path / "cache"))
+    monkeypatch.setenv("EEGHEADS_CACHE_ABOVE_MB", "0")
+    options = {"cv": GroupKFold(2), "scoring": "neg_log_loss", "error_score": "raise"}
+    cached = Trials.load(write_tree(tmp_path / "data", runs=1), **CUT)
+    temporary = Trials.from_arrays(SMALL.x, SMALL.labels, subjects=SMALL.subjects, **ABOUT)
+    for trials in (SMALL, cached, temporary):
+        arguments = (EEGEstimator(epochs=1), trials, trials.labels)
+        one, two = (cross_val_score(*arguments, groups=trials.subjects, n_jobs=n, **options) for n in (1, 2))
+        np.testing.assert_allclose(two, one, atol=1e-4)
 
 
 def test_fitting_leaves_the_callers_trials_alone():

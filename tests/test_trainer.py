@@ -1,6 +1,7 @@
 """Training in a stock transformers Trainer."""
 
 import copy
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -9,18 +10,19 @@ from torch.nn import functional as F
 from torch.testing import assert_close
 from transformers import Trainer, TrainingArguments
 
-from eegheads import EEGClassifier, TrialDataset, build_model
+from eegheads import EEGClassifier, EEGHeadsError, TrialDataset, build_model
 from eegheads.data.simulate import simulate
 from eegheads.layers.stiefel import StiefelMaps
+from eegheads.smoothing import carrying
 
 SMALL = simulate(subjects=3, trials_each=8, seconds=1.0, sfreq=64.0)
 
 
-def trainer_of(model, folder, trials=SMALL, **changes):
+def trainer_of(model, folder, trials=SMALL, given=None, **changes):
     options = {"max_steps": 4, "per_device_train_batch_size": 12, "learning_rate": 0.02, "save_strategy": "no"}
     arguments = TrainingArguments(folder, use_cpu=True, report_to="none", disable_tqdm=True, **options | changes)
     data = TrialDataset(model, trials, calibrate=True)
-    return Trainer(model, arguments, train_dataset=data, eval_dataset=data)
+    return Trainer(model, arguments, train_dataset=data, eval_dataset=data, **given or {})
 
 
 def test_hhsw_counts_in_the_loss_and_moves_the_weights(tmp_path):
@@ -75,3 +77,57 @@ def test_its_checkpoints_and_predictions_agree_with_ours(recipe, tmp_path):
 
     trainer_of(fresh, tmp_path / "again", max_steps=2).train(str(tmp_path / "steps" / "checkpoint-1"))
     np.testing.assert_allclose(fresh.predict_proba(SMALL), found, atol=1e-5)
+
+
+@pytest.mark.parametrize("accumulation", [1, 2])
+@pytest.mark.parametrize("recipe", ["scratch", "heegnet"])
+def test_label_smoothing_takes_the_step_of_torchs_own_with_the_extra_loss(recipe, accumulation, tmp_path):
+    def by_hand(logits, labels, num_items_in_batch):
+        assert type(logits) is torch.Tensor
+        loss = F.cross_entropy(logits, labels, label_smoothing=0.1) + (twin.head.extra_loss() or 0)
+        return loss * len(labels) / num_items_in_batch
+
+    twin = copy.deepcopy(model := build_model(recipe, SMALL))
+    plain = {"optim": "sgd", "max_grad_norm": 0, "max_steps": 2, "gradient_accumulation_steps": accumulation}
+    trainer_of(model, tmp_path, label_smoothing_factor=0.1, **plain).train()
+    trainer_of(twin, tmp_path, given={"compute_loss_func": by_hand}, **plain).train()
+    assert_close(model.state_dict(), twin.state_dict(), atol=1e-5, rtol=1e-4)
+
+
+def test_other_callers_still_get_a_bare_tensor(tmp_path):
+    model = build_model("scratch", SMALL)
+    smoothing = trainer_of(model, tmp_path, label_smoothing_factor=0.1)
+    assert not trainer_of(model, tmp_path).model_accepts_loss_kwargs and smoothing.model_accepts_loss_kwargs
+    batch = torch.utils.data.default_collate([smoothing.train_dataset[0], smoothing.train_dataset[1]])
+    del batch["labels"]
+    assert type(model(**batch)) is torch.Tensor
+
+
+def test_an_extra_loss_that_smoothing_cannot_weigh_is_refused(tmp_path):
+    with torch.autocast("cpu", torch.float16), pytest.raises(EEGHeadsError, match="label_smoothing_factor=0"):
+        carrying(torch.zeros(2, 2), torch.zeros(()))
+
+
+@pytest.mark.parametrize("smoothing", [0, 0.1])
+def test_evaluation_prediction_and_the_best_checkpoint(smoothing, tmp_path):
+    def first_is_best(prediction):
+        assert prediction.predictions.shape == (len(SMALL), 2) and prediction.label_ids.tolist() == targets.tolist()
+        seen.append(prediction.predictions)
+        return {"rank": -len(seen)}
+
+    model, seen = build_model("heegnet", SMALL, adapter="subject-lora"), []
+    targets = torch.tensor(SMALL.class_numbers(model.labels))
+    options = {"eval_strategy": "steps", "save_strategy": "steps", "eval_steps": 1, "save_steps": 1, "max_steps": 2}
+    options |= {"load_best_model_at_end": True, "metric_for_best_model": "rank", "per_device_eval_batch_size": 23}
+    trainer = trainer_of(
+        model, tmp_path, given={"compute_metrics": first_is_best}, label_smoothing_factor=smoothing, **options
+    )
+    trainer.train()
+    output = trainer.predict(trainer.eval_dataset)
+    assert not np.allclose(seen[0], seen[1], atol=1e-4)
+    np.testing.assert_allclose(output.predictions, seen[0], atol=1e-6)
+    loss = F.cross_entropy(torch.tensor(seen[0]), targets, label_smoothing=smoothing)
+    trainer.args.per_device_eval_batch_size = 12
+    assert trainer.predict(trainer.eval_dataset).metrics["test_loss"] == pytest.approx(loss.item(), rel=1e-4)
+    unlabelled = trainer.predict(TrialDataset(model, replace(SMALL, labels=None)))
+    np.testing.assert_allclose(unlabelled.predictions, seen[0], atol=1e-5)
