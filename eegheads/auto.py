@@ -77,7 +77,7 @@ class AutoBackbone:
         """
         hub = {key: options.pop(key) for key in HUB_ARGUMENTS if key in options}
         name, named = str(source), checkpoints.published()
-        if name in named or name.endswith(".toml"):
+        if name in named or (name.endswith(".toml") and not is_hub_id(source)):
             entry = named.get(name) or resources.read_toml(Path(name))
             path = checkpoints.download(name, entry, verify, **hub) if signal else Path()
             origin = {"source": name} if name in named else {}

@@ -26,7 +26,7 @@ def is_hub_id(source: str | Path) -> bool:
         isinstance(source, str)
         and re.fullmatch(r"\w[\w.-]*/\w[\w.-]*", source) is not None
         and not Path(source).exists()
-        and not (source.endswith(CHECKPOINT_SUFFIXES) and Path(source).parent.is_dir())
+        and not (source.endswith((*CHECKPOINT_SUFFIXES, ".toml")) and Path(source).parent.is_dir())
     )
 
 
