@@ -36,7 +36,8 @@ def export_model(model: EEGClassifier, subject: str | None = None) -> torch.expo
     signal = plain.backbone.input_signal
     example = torch.randn(2, len(signal.ch_names), signal.n_times).to(plain.backbone.scale)
     try:
-        return torch.export.export(_Network(plain), (example,), dynamic_shapes=({0: torch.export.Dim.DYNAMIC},))
+        any_batch = ({0: torch.export.Dim.DYNAMIC},)
+        return torch.export.export(_Network(plain), (example,), dynamic_shapes=any_batch, strict=False)
     except Exception as error:  # the tracer raises many kinds
         raise EEGHeadsError(
             f"The {plain.head.name} head on {plain.backbone.name} cannot be exported with these options "

@@ -138,7 +138,8 @@ class Hub:
         self._require_writer(request, name)
         if name in self.repos:
             raise Refusal(409, "RepoExists", {"url": f"{self.url}/{name}"})
-        self.publish(name, {".gitattributes": b"\n"}, private=asked.get("visibility") == "private")
+        private = bool(asked.get("private")) or asked.get("visibility") == "private"  # by the client's release
+        self.publish(name, {".gitattributes": b"\n"}, private=private)
         return {"url": f"{self.url}/{name}"}
 
     def preupload(self, request, name, revision):

@@ -82,7 +82,7 @@ def chance_levels(targets: np.ndarray, classes: int, subjects: np.ndarray | None
     subjects = np.zeros(len(targets)) if subjects is None else np.asarray(subjects)
     weights = subject_weights(subjects)
     shares = np.stack([np.bincount(targets[rows], weights[rows], classes) for rows in _units(targets, subjects)])
-    shares /= shares.sum(1, keepdims=True)
+    shares = shares / shares.sum(1, keepdims=True)
     guesses = np.vstack([np.eye(classes), shares.mean(0)])[:, None]
     f1 = 2 * shares * guesses / (shares + guesses).clip(1e-12)
     return {
@@ -99,7 +99,7 @@ def confusions(targets: np.ndarray, probabilities: np.ndarray, subjects: np.ndar
     """Counts of trials by (subject, true class, answer), with the subjects sorted."""
     number, classes = {name: index for index, name in enumerate(in_order(subjects))}, probabilities.shape[1]
     counts = np.zeros((len(number), classes, classes), int)
-    np.add.at(counts, ([number[str(name)] for name in subjects], targets, probabilities.argmax(1)), 1)
+    np.add.at(counts, (np.array([number[str(name)] for name in subjects]), targets, probabilities.argmax(1)), 1)
     return counts
 
 

@@ -86,7 +86,9 @@ def from_epochs(epochs: Any, name: str, cut: Cut) -> Recording:
     if not hasattr(epochs, "event_id"):
         raise EEGHeadsError(f"Expected mne.Epochs, found {type(epochs).__name__}. Cut it into epochs first.")
     picks, names, dropped = select_channels(epochs.ch_names, declared_kinds(epochs), name, cut.rename, cut.channels)
-    epochs = epochs if epochs.preload else epochs.copy().drop_bad(verbose="error")
+    if not epochs.preload:
+        epochs = epochs.copy()
+        epochs.drop_bad(verbose="error")  # before MNE 1.13 this returns nothing
     if not len(epochs):
         raise EEGHeadsError(f"{name}: every epoch was dropped. Check their drop_log and rejection limits.")
     label_of = {code: label for label, code in epochs.event_id.items()}
