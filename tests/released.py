@@ -7,6 +7,7 @@ adds what is new to the records in tests/records/. It never changes or removes a
 
 import inspect
 import json
+import sys
 import tempfile
 import warnings
 from dataclasses import fields
@@ -15,10 +16,9 @@ from pathlib import Path
 import torch
 import typer
 from safetensors.torch import load_file
-from tiny_models import tiny
 
 import eegheads
-from eegheads import AutoHead, FeatureSpec, build_model, fit, resources
+from eegheads import AutoHead, FeatureSpec, build_model, fit
 from eegheads.adapters.base import ADAPTERS
 from eegheads.backbones.base import BACKBONES
 from eegheads.cli import app
@@ -26,7 +26,10 @@ from eegheads.data.simulate import simulate
 from eegheads.heads.base import HEADS
 from eegheads.hub.format import FORMAT_VERSION
 from eegheads.training.recipes import Recipe, SearchSettings
-from eegheads.training.results import Result
+from eegheads.utils import resources
+
+sys.path.append(str(Path(__file__).with_name("support")))  # for when this file runs as a script
+from tiny_models import tiny
 
 RECORDS = Path(__file__).parent / "records"
 INTERFACE, FORMAT = RECORDS / "interface.jsonl", RECORDS / f"format-{FORMAT_VERSION}.jsonl"
@@ -69,7 +72,7 @@ def _members(name, kind):
 
 def interface():
     found = {}
-    for name, value in {**{name: getattr(eegheads, name) for name in eegheads.__all__}, "Result": Result}.items():
+    for name, value in ((name, getattr(eegheads, name)) for name in eegheads.__all__):
         found |= {name: [], **dict(_members(name, value))} if inspect.isclass(value) else {name: arguments(value)}
     for registry in (BACKBONES, HEADS, ADAPTERS):
         found |= {f"{registry.kind} {name}": arguments(registry[name].__init__) for name in _own(registry)}

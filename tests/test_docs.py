@@ -15,7 +15,7 @@ from eegheads.backbones import checkpoints
 from eegheads.backbones.base import BACKBONES
 from eegheads.cli import app
 from eegheads.heads.base import HEADS
-from eegheads.options import option_types
+from eegheads.utils.options import option_types
 
 ROOT = Path(__file__).parents[1]
 PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])

@@ -75,7 +75,7 @@ def test_the_wheel_installs_one_name_with_every_file_inside(wheel):
 def test_both_ways_install_the_same_files_and_use_their_own(from_wheel, from_git):
     assert files_in(from_wheel / "eegheads") == files_in(from_git / "eegheads")
     for site in (from_wheel, from_git):
-        root = run(site, "-c", "from eegheads.resources import ROOT; print(ROOT)")
+        root = run(site, "-c", "from eegheads.utils.resources import ROOT; print(ROOT)")
         assert Path(root.strip()) == site / "eegheads/_files"
 
 

@@ -13,7 +13,7 @@ from eegheads.errors import EEGHeadsError
 from eegheads.hub.format import Saved
 from eegheads.layers.part import Part
 from eegheads.layers.roster import Roster
-from eegheads.registry import Registry
+from eegheads.utils.registry import Registry
 
 ADAPTERS: "Registry[SubjectAdapter]" = Registry("adapter", "eegheads.adapters")
 

@@ -7,11 +7,11 @@ from torch import Tensor, nn
 
 from eegheads.adapters.base import ADAPTERS, SubjectAdapter, target_shapes
 from eegheads.adapters.targets import Term, adaptable_layers
-from eegheads.data.connectivity import connectivity_size, connectivity_vector
 from eegheads.errors import EEGHeadsError
 from eegheads.heads.base import MAX_WEIGHTS
 from eegheads.layers.roster import Roster
-from eegheads.options import Count, Share
+from eegheads.signals.connectivity import connectivity_size, connectivity_vector
+from eegheads.utils.options import Count, Share
 
 
 def _everything(model: Any, width: int) -> list[str]:

@@ -13,7 +13,7 @@ from eegheads.backbones.base import Backbone
 from eegheads.errors import EEGHeadsError, first_line
 from eegheads.hub.format import PEFT_FILES, Saved, load_strictly
 from eegheads.layers.convolution import TemporalFilter
-from eegheads.options import Count, Positive, Share, checked
+from eegheads.utils.options import Count, Positive, Share, checked
 
 
 @dataclass(frozen=True)

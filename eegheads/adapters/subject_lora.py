@@ -8,7 +8,7 @@ from torch import Tensor, nn
 from eegheads.adapters.base import ADAPTERS, SubjectAdapter, target_shapes
 from eegheads.adapters.targets import Term, matches
 from eegheads.layers.roster import Roster
-from eegheads.options import Count, Positive, Share, checked
+from eegheads.utils.options import Count, Positive, Share, checked
 
 
 @dataclass

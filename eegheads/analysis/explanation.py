@@ -12,35 +12,43 @@ from scipy.ndimage import uniform_filter1d
 
 from eegheads.analysis import figures, hyperbolicity, maps, report
 from eegheads.analysis.saliency import Saliency, saliency
-from eegheads.blend import Blend
 from eegheads.data.trials import Trials
-from eegheads.errors import notice
-from eegheads.files import write_bytes
+from eegheads.errors import EEGHeadsError, notice
 from eegheads.layers.modes import evaluating
-from eegheads.model import EEGClassifier
+from eegheads.models.base import Model
+from eegheads.utils.devices import Device, placed
+from eegheads.utils.files import write_bytes
 
 _MOST_TRIALS = 1000
 
 
 def explain(
-    model: EEGClassifier | Blend, trials: Trials, out: str | Path | None = None, segments: int = 4
+    model: Model, trials: Trials, out: str | Path | None = None, segments: int = 4, device: Device = None
 ) -> dict[str, Any]:
     """Where each class's evidence lies, and how tree-like the features are. With `out`, also write maps and a report.
 
-    Trials are grouped by their labels, or where they have none by the model's predictions.
+    Trials are grouped by their labels, or where they have none by the model's predictions. The scalp is drawn for
+    each of `segments` stretches of the trial. `device` is as in `fit`, but the model goes back to where it was.
     """
     if len(trials) > _MOST_TRIALS:
         notice(f"Explaining an even sample of {_MOST_TRIALS} of the {len(trials)} trials.")
         trials = trials[np.linspace(0, len(trials) - 1, _MOST_TRIALS).astype(int)]
-    labelled = trials.labels is not None and set(map(str, trials.labels)) <= set(map(str, model.labels))
-    targets = trials.class_numbers(model.labels) if labelled else model.predict_proba(trials).argmax(1)
-    found, start = saliency(model, trials, targets), _start(trials)
-    attention = _attention(model, trials, targets) if isinstance(model, EEGClassifier) else None
+    with placed(model, device or "auto"):
+        try:
+            targets, labelled = model.task.targets(trials), True
+        except EEGHeadsError:
+            targets, labelled = model.task.believed(model.estimate(trials)), False
+        found, attention, vectors = (
+            saliency(model, trials, targets),
+            _attention(model, trials, targets),
+            model.embed(trials),
+        )
+    start = _start(trials)
     summary = {
         "grouped_by": "label" if labelled else "prediction",
         "trials": len(trials),
         "classes": {str(name): _peaks(found, index, start) for index, name in enumerate(found.classes)},
-        "hyperbolicity": hyperbolicity.with_control(model.embed(trials), trials.domains),
+        "hyperbolicity": hyperbolicity.with_control(vectors, trials.domains),
     }
     if out is not None:
         arrays = {key: getattr(found, key) for key in ("signed", "magnitude", "spectrogram", "frequencies", "frames")}
@@ -78,9 +86,9 @@ def _peaks(found: Saliency, index: int, start: float) -> dict[str, Any]:
     }
 
 
-def _attention(model: EEGClassifier, trials: Trials, targets: np.ndarray) -> np.ndarray | None:
+def _attention(model: Model, trials: Trials, targets: np.ndarray) -> np.ndarray | None:
     """(classes, queries, keys), for a head that attends."""
-    attend, parts = getattr(model.head, "attention", None), []
+    attend, parts = getattr(getattr(model, "head", None), "attention", None), []
     if attend is None:
         return None
     with model.visiting(trials := model.filtered(trials)), evaluating(model):
@@ -89,4 +97,4 @@ def _attention(model: EEGClassifier, trials: Trials, targets: np.ndarray) -> np.
                 weights = attend(model.features(**batch))
             parts.append(weights.mean(1) if weights.ndim == 4 else weights)
     every = torch.cat(parts).float().cpu().numpy()
-    return np.stack([every[targets == target].mean(0) for target in np.unique(targets)])
+    return np.stack([every[mask].mean(0) for _, mask, _ in model.task.groups(targets)])

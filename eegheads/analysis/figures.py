@@ -14,7 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from sklearn.metrics import confusion_matrix
 
-from eegheads.training.metrics import balancing_weights
+from eegheads.tasks.subjects import balancing_weights
 
 P = ParamSpec("P")
 _INK, _ACCENT = "#555555", "#1f6fb2"
@@ -47,26 +47,35 @@ def canvas(width: float, height: float, rows: int = 1, columns: int = 1) -> tupl
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def spelled(metric: str) -> str:
+    return metric.replace("_", " ")
+
+
 def short(name: object) -> str:
     return text if len(text := str(name)) <= 20 else text[:19] + "…"
 
 
 @picture
-def subject_scores(scores: dict[str, float], chance: float, overall: float) -> Figure:
+def subject_scores(
+    scores: dict[str, float], chance: float, overall: float | None = None, metric: str = "balanced_accuracy"
+) -> Figure:
     figure, ((axes,),) = canvas(8.4, 2.6)
     axes.bar(range(len(scores)), list(scores.values()), color=_ACCENT)
     axes.axhline(chance, color=_INK, linestyle="--", label="chance")
-    axes.axhline(overall, color="black", label="everyone")
+    axes.axhline(np.mean(list(scores.values())) if overall is None else overall, color="black", label="everyone")
     named = range(0, len(scores), 1 + len(scores) // 50)
     axes.set_xticks(named, [short(list(scores)[index]) for index in named], rotation=90 if len(scores) > 8 else 0)
     margin = max(0.6, (8 - len(scores)) / 2)  # so that a few bars do not fill the page
-    axes.set(xlim=(-margin, len(scores) - 1 + margin), ylim=(0, 1), ylabel="balanced accuracy")
+    axes.set(xlim=(-margin, len(scores) - 1 + margin), ylabel=spelled(metric))
+    axes.set_ylim(0, 1 if max(chance, *scores.values()) <= 1 else None)
     figure.legend(loc="outside right upper", frameon=False)
     return figure
 
 
 @picture
-def confusion(targets: np.ndarray, choices: np.ndarray, classes: Sequence[Any], subjects: np.ndarray) -> Figure:
+def confusion(
+    targets: np.ndarray, choices: np.ndarray, classes: Sequence[Any], subjects: np.ndarray | None = None
+) -> Figure:
     figure, ((axes,),) = canvas(4.1, 3.4)
     counts = confusion_matrix(targets, choices, labels=range(len(classes)))
     weights = balancing_weights(targets, subjects)  # so that the mean of the diagonal is the balanced accuracy
@@ -81,7 +90,7 @@ def confusion(targets: np.ndarray, choices: np.ndarray, classes: Sequence[Any], 
 
 
 @picture
-def calibration(targets: np.ndarray, probabilities: np.ndarray, subjects: np.ndarray) -> Figure:
+def calibration(targets: np.ndarray, probabilities: np.ndarray, subjects: np.ndarray | None = None) -> Figure:
     figure, ((axes,),) = canvas(4.1, 3.4)
     confidence, right = probabilities.max(1), probabilities.argmax(1) == targets
     weights = balancing_weights(targets, subjects)
@@ -94,7 +103,7 @@ def calibration(targets: np.ndarray, probabilities: np.ndarray, subjects: np.nda
 
 
 @picture
-def learning_curves(folds: list[dict[str, Any]]) -> Figure:
+def learning_curves(folds: list[dict[str, Any]], metric: str = "balanced_accuracy") -> Figure:
     validated = "loss" in folds[0]["history"][0]
     figure, (axes,) = canvas(8.4, 2.8, 1, 1 + validated)
     for number, fold in enumerate(folds):
@@ -105,9 +114,9 @@ def learning_curves(folds: list[dict[str, Any]]) -> Figure:
         )
         if "loss" in curve and validated:
             axes[0].plot(curve["epoch"], curve["loss"], color=colour, label=None if number else "validation")
-            axes[1].plot(curve["epoch"], curve["balanced_accuracy"], color=colour)
-            axes[1].plot(best, curve["balanced_accuracy"][best - 1], "o", color=colour)
-            axes[1].set(xlabel="epoch", ylabel="validation balanced accuracy")
+            axes[1].plot(curve["epoch"], curve[metric], color=colour)
+            axes[1].plot(best, curve[metric][best - 1], "o", color=colour)
+            axes[1].set(xlabel="epoch", ylabel=f"validation {spelled(metric)}")
     axes[0].set(xlabel="epoch", ylabel="loss")
     axes[0].legend(frameon=False)
     for each in axes:
@@ -128,7 +137,7 @@ def _scatter(axes: Axes, points: np.ndarray, names: np.ndarray, title: str) -> N
 @picture
 def embedding(points: np.ndarray, labels: np.ndarray, subjects: np.ndarray, disc: bool) -> Figure:
     figure, (panels,) = canvas(8.4, 3.4, 1, 2)
-    for axes, names, title in zip(panels, (labels, subjects), ("by class", "by subject"), strict=True):
+    for axes, names, title in zip(panels, (labels, subjects), ("by label", "by subject"), strict=True):
         _scatter(axes, points, np.asarray(names), title)
         if disc:
             axes.add_patch(Circle((0, 0), 1, fill=False, color=_INK))
@@ -138,19 +147,19 @@ def embedding(points: np.ndarray, labels: np.ndarray, subjects: np.ndarray, disc
 
 
 @picture
-def _comparison(methods: dict[str, Any]) -> Figure:
+def _comparison(methods: dict[str, Any], metric: str) -> Figure:
     rows = {name: method for name, method in methods.items() if name != "chance"}
     figure, ((axes,),) = canvas(8.4, 1 + 0.45 * len(rows))
     for row, method in enumerate(rows.values()):
         scores = list(method["per_subject"].values())
         axes.scatter(scores, row + np.linspace(-0.2, 0.2, len(scores)), s=8, color=_ACCENT, alpha=0.45)
-        axes.plot(method["interval"] or [method["balanced_accuracy"]] * 2, [row, row], color="black")
-        axes.plot(method["balanced_accuracy"], row, "o", color="black")
-    axes.axvline(methods["chance"]["balanced_accuracy"], color=_INK, linestyle="--")
+        axes.plot(method["interval"] or [method[metric]] * 2, [row, row], color="black")
+        axes.plot(method[metric], row, "o", color="black")
+    axes.axvline(methods["chance"][metric], color=_INK, linestyle="--")
     axes.set_yticks(range(len(rows)), map(short, rows))
-    axes.set(xlabel="balanced accuracy", ylim=(len(rows) - 0.5, -0.5))
+    axes.set(xlabel=spelled(metric), ylim=(len(rows) - 0.5, -0.5))
     return figure
 
 
 def comparison(result: dict[str, Any]) -> str:
-    return inline(_comparison(result["methods"]))
+    return inline(_comparison(result["methods"], result["metric"]))

@@ -10,8 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data import harmony, units
-from eegheads.data.channels import modern_name
+from eegheads.data import harmony
 from eegheads.data.cut import Cut, describe_events, event_counts
 from eegheads.data.datasets import entries_of
 from eegheads.data.discovery import find_participants
@@ -21,7 +20,9 @@ from eegheads.data.splits import in_order
 from eegheads.data.tables import read_table
 from eegheads.errors import EEGHeadsError, Notice, listing
 from eegheads.features import Signal
-from eegheads.progress import track
+from eegheads.signals import units
+from eegheads.signals.channels import modern_name
+from eegheads.utils.progress import track
 
 _NOT_A_CLASS = re.compile(r"^(bad|edge|boundary|new segment|sync|\+\d)|[,=]", re.IGNORECASE)
 _USUAL_SECONDS = 4.0
@@ -99,9 +100,9 @@ def _suggested_window(headers: list[Recording], classes: Any) -> tuple[float, fl
 
 def _mapping(name: str, signal: Signal) -> dict[str, Any]:
     """How each channel reaches a backbone. A named checkpoint needs no download for this."""
-    from eegheads.auto import AutoBackbone
     from eegheads.backbones.base import BACKBONES
     from eegheads.backbones.checkpoints import published
+    from eegheads.models.auto import AutoBackbone
 
     entry = published().get(name, {})
     architecture = entry.get("backbone", name)

@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from eegheads.analysis.figures import canvas, picture, short
 from eegheads.analysis.saliency import Saliency
-from eegheads.data.channels import modern_name
+from eegheads.signals.channels import modern_name
 
 _MOST_CLASSES = 12
 

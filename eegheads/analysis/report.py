@@ -9,14 +9,16 @@ import torch
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from eegheads.analysis import figures
+from eegheads.analysis.panels import PANELS
 from eegheads.data.trials import Trials
 from eegheads.errors import Notice
-from eegheads.files import write_text
+from eegheads.evaluation.results import Result
 from eegheads.geometry import lorentz
 from eegheads.layers.lorentz import Hyperplanes, Prototypes
 from eegheads.layers.modes import evaluating
-from eegheads.model import EEGClassifier
-from eegheads.training.results import Result, outcomes_of
+from eegheads.models.base import Model
+from eegheads.tasks.base import TASKS
+from eegheads.utils.files import write_text
 
 _MOST_POINTS = 600
 _PAGES = Environment(
@@ -35,10 +37,8 @@ def report_of(result: Result) -> str:
 
 
 def fit_page(metrics: dict[str, Any], pictures: dict[str, str]) -> str:
-    """The protocol ends with the first warning of any fold. The page moves that to its top."""
-    warning = next((text for fold in metrics["folds"] for text in fold.get("warnings", ())), "")
-    protocol = metrics["protocol"].replace(warning, "")
-    return render("fit", metrics=metrics, panels=pictures, warning=warning, protocol=protocol)
+    headline = TASKS[metrics.get("task", "classification")].headline
+    return render("fit", metrics=metrics, panels=pictures, headline=headline)
 
 
 def write_report(result: Result, path: str | Path) -> None:
@@ -47,32 +47,27 @@ def write_report(result: Result, path: str | Path) -> None:
 
 def panels(result: Result) -> dict[str, str]:
     """The pictures that this result allows, by name."""
-    metrics, pictures = result.metrics, {}
-    if metrics["balanced_accuracy"] is not None:
-        targets, probabilities = outcomes_of(result.predictions, metrics["labels"])
-        subjects = result.predictions["subject"]
-        pictures["subjects"] = figures.subject_scores(
-            metrics["per_subject"], metrics["chance"], metrics["balanced_accuracy"]
+    metrics, task, pictures = result.metrics, result.model.task, {}
+    if metrics["per_subject"]:
+        scores = metrics["per_subject"], metrics["chance"], metrics[task.headline]
+        pictures = {"subjects": figures.subject_scores(*scores, task.headline)} | PANELS[task.name](
+            task, result.predictions
         )
-        pictures["confusion"] = figures.confusion(targets, probabilities.argmax(1), metrics["labels"], subjects)
-        pictures["calibration"] = figures.calibration(targets, probabilities, subjects)
     if curves := [fold for fold in metrics["folds"] if fold["history"]]:
-        pictures["curves"] = figures.learning_curves(curves)
+        pictures["curves"] = figures.learning_curves(curves, task.headline)
     if result.held_out is not None and len(result.held_out) > 2:
         count = len(result.held_out)
         shown = result.held_out[np.linspace(0, count - 1, min(count, _MOST_POINTS)).astype(int)]
         points, disc = _plane(result.model, shown)
-        pictures["disc" if disc else "plane"] = figures.embedding(
-            points, np.asarray(shown.labels), shown.subjects, disc
-        )
+        pictures["disc" if disc else "plane"] = figures.embedding(points, task.strata(shown), shown.subjects, disc)
     return {name: figures.inline(png) for name, png in pictures.items()}
 
 
-def _plane(model: Any, trials: Trials) -> tuple[np.ndarray, bool]:
+def _plane(model: Model, trials: Trials) -> tuple[np.ndarray, bool]:
     """Two principal axes of the embedding; for a hyperbolic head, of the tangent space, in the Poincaré disc."""
     with warnings.catch_warnings(action="ignore", category=Notice):
         vectors = torch.from_numpy(model.embed(trials)).float()
-    layers = model.head.classifier.modules() if isinstance(model, EEGClassifier) else ()
+    layers = model.head.classifier.modules() if hasattr(model, "head") else ()  # the embedding need not be a head's
     last = next(
         (layer for layer in layers if isinstance(layer, Hyperplanes | Prototypes) and not layer.space.flat), None
     )

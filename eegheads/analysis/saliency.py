@@ -8,13 +8,12 @@ from scipy.fft import dct, idct
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import ShortTimeFFT, get_window
 
-from eegheads.blend import Blend
-from eegheads.data.channels import match_channels
-from eegheads.data.filters import resample
 from eegheads.data.trials import Trials
 from eegheads.features import Signal
 from eegheads.layers.modes import evaluating
-from eegheads.model import EEGClassifier
+from eegheads.models.base import Model
+from eegheads.signals.channels import match_channels
+from eegheads.signals.filters import resample
 
 
 @dataclass
@@ -32,14 +31,17 @@ class Saliency:
     frames: np.ndarray
 
 
-def gradients(model: EEGClassifier | Blend, trials: Trials, targets: np.ndarray) -> np.ndarray:
-    """Of each trial's logit for its target, less the mean logit, in the filtered signal at `model.signal`."""
+def gradients(model: Model, trials: Trials, targets: np.ndarray) -> np.ndarray:
+    """Of each trial's outputs in the filtered signal at `model.signal`.
+
+    `targets` has a direction among the outputs for each trial, or a class number.
+    """
+    directions = targets if targets.ndim == 2 else model.task.ridge_targets(targets)
     signal = model.signal
     total = np.zeros((len(trials), len(signal.ch_names), signal.n_times), np.float32)
-    weighted = zip(model.members, model.weights, strict=True) if isinstance(model, Blend) else [(model, 1.0)]
     trials = model.filtered(trials)
-    for member, weight in weighted:
-        own, gradient = member.signal, _own_gradients(member, trials, targets)
+    for member, weight in zip(model.members, model.weights, strict=True):
+        own, gradient = member.signal, _own_gradients(member, trials, directions)
         for further in (each for each in member.preprocessing.filters if each not in trials.filters):
             gradient = further(gradient, own.sfreq)  # a filter of zero phase is its own adjoint
         gradient = resample(gradient, own.sfreq, signal.sfreq, signal.n_times)
@@ -47,14 +49,14 @@ def gradients(model: EEGClassifier | Blend, trials: Trials, targets: np.ndarray)
     return total
 
 
-def _own_gradients(model: EEGClassifier, trials: Trials, targets: np.ndarray) -> np.ndarray:
+def _own_gradients(model: Model, trials: Trials, directions: np.ndarray) -> np.ndarray:
     backbone, trials, parts = model.backbone, model.filtered(trials), list[np.ndarray]()
     with model.visiting(trials), evaluating(model, gradients=True):
         inputs = model.prepare(trials)
         for batch in inputs.batches(backbone.scale):
             x = batch["x"].requires_grad_()
             logits, done = model(**batch), sum(map(len, parts))
-            chosen = logits[torch.arange(len(x)), torch.tensor(targets[done : done + len(x)])] - logits.mean(1)
+            chosen = logits * torch.tensor(directions[done : done + len(x)]).to(logits)
             parts.append(torch.autograd.grad(chosen.sum(), x)[0].cpu().numpy())
         gradient = np.concatenate(parts)
         # Back through the steps before the network: bipolar pairs, cropping, rate, and alignment, which is symmetric.
@@ -89,16 +91,21 @@ def weighed(gradient: np.ndarray, signal: Signal, trials: Trials) -> np.ndarray:
     return idct(dct(gradient, norm="ortho") * np.sqrt(smooth.clip(0)).astype(gradient.dtype), norm="ortho")
 
 
-def saliency(model: EEGClassifier | Blend, trials: Trials, targets: np.ndarray) -> Saliency:
+def saliency(model: Model, trials: Trials, targets: np.ndarray) -> Saliency:
     signal, trials = model.signal, model.filtered(trials)
-    gradient = weighed(gradients(model, trials, targets), signal, trials)
+    classes, masks, directions = zip(*model.task.groups(targets), strict=True)
+    rows, which = (
+        np.concatenate([np.flatnonzero(mask) for mask in masks]),
+        np.repeat(range(len(masks)), np.sum(masks, 1)),
+    )
+    with model.visiting(trials):  # a trial may be in several groups or in none, and must count once in its domain
+        gradient = weighed(gradients(model, trials[rows], np.array(directions)[which]), signal, trials)
     length = max(2, min(round(signal.sfreq), signal.n_times // 2))
     transform = ShortTimeFFT(get_window("hann", length), max(1, length // 8), signal.sfreq)
     frames = transform.t(signal.n_times)
-    inside, present = (frames >= 0) & (frames <= signal.duration), np.unique(targets)
-    groups = [gradient[targets == target] for target in present]
+    inside = (frames >= 0) & (frames <= signal.duration)
+    groups = [gradient[which == number] for number in range(len(classes))]
     # Sizes and not powers: the gradient of a logarithm has rare huge values.
     sizes = [np.mean([np.abs(transform.stft(trial)).mean(0)[:, inside] for trial in g[:64]], 0) for g in groups]
     signed, magnitude = np.stack([g.mean(0) for g in groups]), np.stack([np.abs(g).mean(0) for g in groups])
-    classes = [model.labels[target] for target in present]
-    return Saliency(signal, classes, signed, magnitude, np.stack(sizes), transform.f, frames[inside])
+    return Saliency(signal, list(classes), signed, magnitude, np.stack(sizes), transform.f, frames[inside])

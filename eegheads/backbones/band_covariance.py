@@ -9,7 +9,7 @@ from eegheads.backbones.fixed import DomainNorm, FixedBackbone
 from eegheads.features import FeatureSpec, Signal
 from eegheads.geometry import spd
 from eegheads.geometry.precision import precise
-from eegheads.options import Amount, Positive
+from eegheads.utils.options import Amount, Positive
 
 _SIX_BANDS = ((1, 4), (4, 8), (8, 13), (13, 20), (20, 30), (30, 40))
 

@@ -9,8 +9,6 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eegheads.data.channels import match_channels, standard_names
-from eegheads.data.filters import resample
 from eegheads.data.recording import UNKNOWN_SUBJECT
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
@@ -19,8 +17,11 @@ from eegheads.hub import upload
 from eegheads.hub.format import Saved, fingerprint, prefixed
 from eegheads.hub.people import only_people
 from eegheads.layers.modes import evaluating
-from eegheads.layers.part import Part, device_of
-from eegheads.registry import Registry
+from eegheads.layers.part import Part
+from eegheads.signals.channels import match_channels, standard_names
+from eegheads.signals.filters import resample
+from eegheads.utils.devices import device_of
+from eegheads.utils.registry import Registry
 
 BACKBONES: "Registry[Backbone]" = Registry("backbone", "eegheads.backbones")
 INFERENCE_BATCH = 32

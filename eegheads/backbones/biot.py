@@ -10,12 +10,12 @@ from torch import Tensor, nn
 
 from eegheads.backbones.base import BACKBONES
 from eegheads.backbones.pretrained import PATCH, PatchBackbone
-from eegheads.data.channels import modern_name
 from eegheads.errors import EEGHeadsError, listing
 from eegheads.features import Features, Signal
 from eegheads.layers.dense import Dropout, Linear
 from eegheads.layers.transformer import DropPath, FeedForward
-from eegheads.options import Depth, Share
+from eegheads.signals.channels import modern_name
+from eegheads.utils.options import Depth, Share
 
 WIDTH = 256
 _HEADS = 8

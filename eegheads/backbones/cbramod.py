@@ -10,7 +10,7 @@ from eegheads.backbones.pretrained import PATCH, PatchBackbone
 from eegheads.features import Features, Signal
 from eegheads.layers.dense import Dropout, Linear
 from eegheads.layers.transformer import DropPath, FeedForward, PatchStem, SelfAttention
-from eegheads.options import Depth, Share
+from eegheads.utils.options import Depth, Share
 
 WIDTH = 200
 

@@ -11,15 +11,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eegheads import resources
 from eegheads.backbones.base import BACKBONES, Backbone
 from eegheads.backbones.old_format import MAGIC, read_old_format
 from eegheads.backbones.pretrained import PatchBackbone
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing, notice
 from eegheads.features import Signal
-from eegheads.files import sha256
 from eegheads.hub.download import CHECKPOINT_SUFFIXES, hub_file, hub_names, is_hub_id, url_file
 from eegheads.hub.format import WEIGHTS, load_strictly, read_tensors
+from eegheads.utils import resources
+from eegheads.utils.files import sha256
 
 _USUAL_NAMES = (WEIGHTS, "pytorch_model.bin", "pretrained_weights.pth")
 _WRAPPERS = ("model", "module", "state_dict", "model_state_dict")

@@ -8,7 +8,7 @@ from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.layers.activation import ELU
 from eegheads.layers.convolution import SpatialFilter, TemporalFilter, padded_length
 from eegheads.layers.norms import BatchNorm
-from eegheads.options import Count, Depth, Positive, Share
+from eegheads.utils.options import Count, Depth, Positive, Share
 
 
 @BACKBONES.register("eegnet")

@@ -9,7 +9,7 @@ from torch.nn import functional as F
 from eegheads.backbones.base import BACKBONES, Backbone
 from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.layers.norms import BatchNorm
-from eegheads.options import Count, Depth
+from eegheads.utils.options import Count, Depth
 
 _SHORTCUT_EVERY = 3
 

@@ -11,7 +11,7 @@ from eegheads.backbones.pretrained import PATCH, PatchBackbone
 from eegheads.errors import EEGHeadsError, listing
 from eegheads.features import Features, Signal
 from eegheads.layers.transformer import DropPath, FeedForward, PatchStem, SelfAttention
-from eegheads.options import Count, Depth
+from eegheads.utils.options import Count, Depth
 
 WIDTH = 200
 _EPS = 1e-6

@@ -13,7 +13,7 @@ from eegheads.errors import EEGHeadsError
 from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.layers.convolution import padded_length, spatiotemporal_filters
 from eegheads.layers.lorentz import SMALL_START, LorentzBatchNorm, LorentzConv1d, Space, farthest_pool
-from eegheads.options import Amount, Count, Depth, Positive
+from eegheads.utils.options import Amount, Count, Depth, Positive
 
 
 class _Inception(nn.Module):

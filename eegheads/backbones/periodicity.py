@@ -6,7 +6,7 @@ from torch.nn import functional as F
 from eegheads.backbones.base import BACKBONES
 from eegheads.backbones.fixed import DomainNorm, FixedBackbone
 from eegheads.features import FeatureSpec, Signal
-from eegheads.options import Amount, Positive
+from eegheads.utils.options import Amount, Positive
 
 
 @BACKBONES.register("periodicity")

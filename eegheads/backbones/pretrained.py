@@ -9,9 +9,9 @@ import numpy as np
 from torch import Tensor
 
 from eegheads.backbones.base import Backbone
-from eegheads.data.filters import resample
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.features import FeatureSpec, Signal
+from eegheads.signals.filters import resample
 
 RATE = 200.0
 PATCH = 200

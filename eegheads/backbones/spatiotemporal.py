@@ -5,7 +5,7 @@ from torch import Tensor
 from eegheads.backbones.base import BACKBONES, Backbone
 from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.layers.convolution import padded_length, spatiotemporal_filters
-from eegheads.options import Count
+from eegheads.utils.options import Count
 
 
 @BACKBONES.register("spatiotemporal")

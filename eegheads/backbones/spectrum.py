@@ -5,7 +5,7 @@ from torch import Tensor
 from eegheads.backbones.base import BACKBONES
 from eegheads.backbones.fixed import DomainNorm, FixedBackbone
 from eegheads.features import FeatureSpec, Signal
-from eegheads.options import Amount
+from eegheads.utils.options import Amount
 
 
 @BACKBONES.register("spectrum")

@@ -9,7 +9,7 @@ from eegheads.backbones.base import Backbone
 from eegheads.errors import EEGHeadsError, unknown
 from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.layers.modes import evaluating
-from eegheads.layers.part import device_of
+from eegheads.utils.devices import device_of
 
 
 class TappedModule(Backbone):
@@ -29,6 +29,7 @@ class TappedModule(Backbone):
         if layer not in dict(module.named_modules()):
             raise unknown("layer", layer, dict(module.named_modules()))
         self.module, self.layer, self.axes = module, layer, axes
+        self.scale = self.scale.to(device_of(module))
         if scale is not None:
             self.scale.fill_(scale)
             self.origin = {"external": True}

@@ -9,7 +9,7 @@ from eegheads.backbones.fixed import DomainNorm, FixedBackbone, cosine_basis
 from eegheads.features import FeatureSpec, Signal
 from eegheads.geometry import spd
 from eegheads.geometry.precision import precise
-from eegheads.options import Depth, Positive
+from eegheads.utils.options import Depth, Positive
 
 
 @BACKBONES.register("template-covariance")

@@ -4,7 +4,7 @@ from torch import Tensor
 from eegheads.backbones.base import BACKBONES
 from eegheads.backbones.fixed import DomainNorm, FixedBackbone, cosine_basis
 from eegheads.features import FeatureSpec, Signal
-from eegheads.options import Positive
+from eegheads.utils.options import Positive
 
 
 @BACKBONES.register("waveform")

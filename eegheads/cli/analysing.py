@@ -24,6 +24,7 @@ def compare(
     epochs: a.Epochs = None,
     seed: a.Seed = None,
     settings: a.Settings = None,
+    device: a.Device = "auto",
     overwrite: a.Overwrite = False,
 ) -> None:
     """Score heads on the same folds, and say which differences are more than noise. Run it again to resume."""
@@ -36,13 +37,13 @@ def compare(
     print(trials)
     protocol: dict[str, Any] = {"cv": a.parse_cv(cv), "split": split or "subject", "seeds": range(first, first + seeds)}
     names = [name.strip() for name in heads.split(",")]
-    result = comparison.compare(trials, backbone, names, out, recipe=recipe, **protocol, **changes)
+    result = comparison.compare(trials, backbone, names, out, recipe=recipe, device=device, **protocol, **changes)
     print(f"\n{result['protocol']}\n\n{'':<20}{'mean':>7}{'95% interval':>17}{'parameters':>12}{'seconds':>9}")
     for name, row in result["methods"].items():
         interval = "{:.3f} to {:.3f}".format(*row["interval"]) if row["interval"] else "-"
         note = "  transductive" if row["transductive"] else ""
         print(
-            f"{name:<20}{row['balanced_accuracy']:>7.3f}{interval:>17}{row['parameters']:>12,}{row['seconds']:>9.1f}{note}"
+            f"{name:<20}{row[result['metric']]:>7.3f}{interval:>17}{row['parameters']:>12,}{row['seconds']:>9.1f}{note}"
         )
     print()
     for test in result["tests"]:
@@ -60,15 +61,16 @@ def explain(
     out: a.Out,
     subject: a.Subject = None,
     segments: Annotated[int, Option(min=1, max=12, help="Scalp maps for this many stretches of the trial.")] = 4,
+    device: a.Device = "auto",
     overwrite: a.Overwrite = False,
 ) -> None:
     """Show which channels, times and frequencies a model's answers depend on."""
     a.require_free(out, overwrite)
     from eegheads.analysis import explanation
 
-    classifier, trials = a.model_and_trials(model, data, reading, subject)
+    classifier, trials = a.model_and_trials(model, data, reading, subject, device)
     a.notice_strangers(classifier, trials)
-    summary = explanation.explain(classifier, trials, out, segments)
+    summary = explanation.explain(classifier, trials, out, segments, device)
     for name, peaks in summary["classes"].items():
         print(f"{name}: most at {peaks['peak_channel']}, {peaks['peak_time']:.2f} s, {peaks['peak_frequency']:.3g} Hz")
     if tree := summary["hyperbolicity"]:

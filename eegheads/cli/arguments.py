@@ -26,6 +26,7 @@ Align = Annotated[str | None, Option(metavar="none|ea|stma", help="Align each su
 Adaptation = Annotated[str | None, Option(metavar="none|online|offline", help="How to meet a new subject or session.")]
 Epochs = Annotated[int | None, Option(help="Passes over the training data.")]
 Seed = Annotated[int | None, Option(help="The same seed gives the same result.")]
+Device = Annotated[str, Option(metavar="auto|cpu|cuda|cuda:N|mps", help="Where to compute.")]
 Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting of the recipe.")]
 
 
@@ -98,18 +99,20 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
     return with_reading
 
 
-def model_and_trials(model: str, data: str, reading: Reading, subject: str | None) -> tuple[Any, Any]:
+def model_and_trials(
+    model: str, data: str, reading: Reading, subject: str | None, device: str = "auto"
+) -> tuple[Any, Any]:
     """A saved model, and DATA cut as that model's training data were."""
-    from eegheads.model import EEGClassifier
+    from eegheads.models.base import Model
 
-    classifier = EEGClassifier.from_pretrained(model)
+    classifier = Model.from_pretrained(model, device=device)
     trials = classifier.load_trials(data, **reading)
     return classifier, trials.renamed(subject) if subject else trials
 
 
 def notice_strangers(classifier: Any, trials: Any) -> None:
     """Someone whose files bear another name than their adapter would lose it in silence."""
-    adapters = (getattr(member, "adapter", None) for member in getattr(classifier, "members", [classifier]))
+    adapters = (member.adapter for member in classifier.members)
     known = {name for each in adapters if each is not None and not each.needs_rest for name in each.people.names}
     if known and (new := set(trials.subjects.tolist()) - known):
         notice(

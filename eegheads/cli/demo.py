@@ -4,11 +4,11 @@ import logging
 import tempfile
 from pathlib import Path
 
-from eegheads.auto import AutoBackbone, AutoHead
 from eegheads.data.simulate import simulate
-from eegheads.model import EEGClassifier
+from eegheads.evaluation.experiment import fit
+from eegheads.models.auto import AutoBackbone, AutoHead
+from eegheads.models.single import EEGClassifier
 from eegheads.training.building import build_model
-from eegheads.training.evaluation import fit
 
 log = logging.getLogger("eegheads")
 

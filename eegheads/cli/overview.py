@@ -14,7 +14,7 @@ from eegheads.errors import listing
 @app.command()
 def demo() -> None:
     """Train, save, reload and predict on simulated subjects. Needs no download."""
-    from eegheads.training.demo import run_demo
+    from eegheads.cli.demo import run_demo
 
     run_demo()
 
@@ -22,13 +22,13 @@ def demo() -> None:
 @app.command("list")
 def list_parts() -> None:
     """Show the recipes, backbones, checkpoints, heads and adapters."""
-    from eegheads import resources
     from eegheads.adapters.base import ADAPTERS
-    from eegheads.auto import adapter_presets
     from eegheads.backbones.base import BACKBONES
     from eegheads.backbones.checkpoints import published
     from eegheads.data.datasets import MOABB_SETS
     from eegheads.heads.base import HEADS
+    from eegheads.models.auto import adapter_presets
+    from eegheads.utils import resources
 
     sections = {
         "Recipes": {

@@ -8,7 +8,7 @@ from typer import Option
 from eegheads.cli import arguments as a
 from eegheads.cli.app import app
 from eegheads.errors import EEGHeadsError, listing
-from eegheads.files import subject_folder
+from eegheads.utils.files import subject_folder
 
 
 @app.command()
@@ -20,23 +20,24 @@ def predict(
     out: Annotated[Path, Option(metavar="FILE.csv", help="The table to write.")],
     subject: a.Subject = None,
     adaptation: a.Adaptation = None,
+    device: a.Device = "auto",
     overwrite: a.Overwrite = False,
 ) -> None:
     """Label new recordings. Events and window come from the model unless given."""
     a.require_free(out, overwrite, folder=False)
-    from eegheads.files import write_text
-    from eegheads.training.results import per_recording, prediction_table, to_csv
+    from eegheads.evaluation.results import per_recording, prediction_table, to_csv
+    from eegheads.utils.files import write_text
 
-    classifier, trials = a.model_and_trials(model, data, reading, subject)
+    classifier, trials = a.model_and_trials(model, data, reading, subject, device)
     a.notice_strangers(classifier, trials)
-    probabilities = classifier.predict_proba(trials, adaptation)
-    table = prediction_table(trials, classifier.labels, probabilities)
+    estimates = classifier.estimate(trials, adaptation)
+    table = prediction_table(trials, classifier.task, estimates)
     write_text(out, to_csv(table))
     print(f"Wrote {len(trials)} predictions to {out}")
     if trials.source is not None and trials.source.windowed:
         summary = out.with_suffix(".recordings.csv")
         a.require_free(summary, overwrite, folder=False)
-        write_text(summary, to_csv(per_recording(table, classifier.labels)))
+        write_text(summary, to_csv(per_recording(table, classifier.task)))
         print(f"Wrote one prediction for each recording to {summary}")
 
 
@@ -54,15 +55,14 @@ def adapt(
     epochs: a.Epochs = None,
     seed: a.Seed = None,
     settings: a.Settings = None,
+    device: a.Device = "auto",
     overwrite: a.Overwrite = False,
 ) -> None:
     """Fit a model to a new person and save it. Reads no label without --supervised."""
     if not supervised and (whole_model or epochs is not None or settings):
         raise EEGHeadsError("--whole-model, --epochs and --set concern training on labels. Add --supervised.")
     a.require_free(out, overwrite)
-    from eegheads.model import EEGClassifier
-
-    classifier, trials = a.model_and_trials(model, data, reading, subject)
+    classifier, trials = a.model_and_trials(model, data, reading, subject, device)
     people = sorted(set(trials.subjects.tolist()))
     if merge and len(people) > 1:
         raise EEGHeadsError(
@@ -72,12 +72,12 @@ def adapt(
     if supervised:
         from eegheads.training.personal import fit_subject
 
-        fit_subject(classifier, trials, whole_model, **a.with_flags(settings, epochs=epochs, seed=seed))
+        fit_subject(classifier, trials, whole_model, device, **a.with_flags(settings, epochs=epochs, seed=seed))
     else:
         classifier.adapt(trials)
     adapted = [name for name in people if name in classifier.subjects]
     (classifier.merged(*adapted) if merge else classifier).save_pretrained(out)
-    for name in adapted if isinstance(classifier, EEGClassifier) and not merge else ():
+    for name in adapted if not merge else ():
         classifier.subject_adapter(name).save_pretrained(subject_folder(out, name))
     domains = sorted(classifier.known_domains & set(trials.domains.tolist()))
     fitted = (domains or people) if supervised else [name for name in domains or adapted if name not in before]

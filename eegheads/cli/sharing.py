@@ -24,7 +24,7 @@ def push(
     message: Annotated[str | None, Option(help="The commit message.")] = None,
 ) -> None:
     """Upload a saved model or part to the Hugging Face Hub, in one commit."""
-    from eegheads.pieces import saved_piece
+    from eegheads.models.pieces import saved_piece
 
     url = saved_piece(model, part, subject).push_to_hub(
         repo,
@@ -46,6 +46,6 @@ def merge(
 ) -> None:
     """Join folds and seeds that ran as separate jobs."""
     a.require_free(out, overwrite)
-    from eegheads.training.merging import merge_runs
+    from eegheads.evaluation.merging import merge_runs
 
     finish(merge_runs(runs), out)

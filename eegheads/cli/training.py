@@ -11,7 +11,7 @@ from typer import Argument, Option
 from eegheads.cli import arguments as a
 from eegheads.cli.app import app, is_first_process
 from eegheads.errors import listing, notice
-from eegheads.files import subject_folder, write_text
+from eegheads.utils.files import subject_folder, write_text
 
 Resume = Annotated[bool, Option("--resume/--restart", help="Go on where the same command was killed.")]
 LogWith = Annotated[str | None, Option(metavar="TRACKER", help="tensorboard, wandb, mlflow and so on.")]
@@ -39,13 +39,15 @@ def fit(
     epochs: a.Epochs = None,
     seed: a.Seed = None,
     settings: a.Settings = None,
+    device: a.Device = "auto",
     overwrite: a.Overwrite = False,
 ) -> None:
     """Train a model and score it on held-out groups."""
     a.require_free(out, overwrite)
     from eegheads.data.datasets import official_test
     from eegheads.data.trials import Trials
-    from eegheads.training import building, evaluation
+    from eegheads.evaluation import experiment as evaluation
+    from eegheads.training import building
     from eegheads.training.recipes import Recipe
 
     parts = {"backbone": backbone, "head": head, "adapter": adapter, "align": align, "adaptation": adaptation}
@@ -58,7 +60,7 @@ def fit(
     split = split or (None if within_subject else "subject")
     protocol: dict[str, Any] = {"cv": a.parse_cv(cv), "split": split, "within_subject": within_subject, "fold": fold}
     with _resumable(out, resume, log_with) as job:
-        finish(evaluation.fit(model, trials, plan, test=held_out, **protocol, **job), out)
+        finish(evaluation.fit(model, trials, plan, test=held_out, device=device, **protocol, **job), out)
 
 
 @contextmanager
@@ -101,6 +103,7 @@ def pretrain(
     epochs: a.Epochs = None,
     seed: a.Seed = None,
     settings: a.Settings = None,
+    device: a.Device = "auto",
     overwrite: a.Overwrite = False,
 ) -> None:
     """Train a backbone on unlabelled recordings. DIR is then a --backbone for any recipe."""
@@ -117,7 +120,7 @@ def pretrain(
     with building.seeded(plan.train.seed):
         network = building.build_backbone(plan, trials.signal)
     with _resumable(out, resume, log_with) as job:
-        history = pretraining.pretrain(network, trials, plan, **job)
+        history = pretraining.pretrain(network, trials, plan, device=device, **job)
         if is_first_process():
             network.save_pretrained(out)
     print(f"Loss {history[0]['train_loss']:.3f} in the first epoch and {history[-1]['train_loss']:.3f} in the last.")
@@ -126,7 +129,7 @@ def pretrain(
 
 def print_scores(metrics: dict[str, Any]) -> None:
     print(metrics["protocol"])
-    if metrics["balanced_accuracy"] is None:
+    if not metrics["per_subject"]:
         return
     print(f"\n{'':<20}{'by subject':>12}{'chance':>8}{'by trial':>12}")
     for name, chance in metrics["chance_levels"].items():
@@ -134,4 +137,4 @@ def print_scores(metrics: dict[str, Any]) -> None:
             "-" if value is None else f"{value:.3f}" for value in (metrics[name], metrics["overall"][name])
         )
         print(f"{name:<20}{mean:>12}{chance:>8.3f}{overall:>12}")
-    print("\nBalanced accuracy:", ", ".join(f"{name} {value:.2f}" for name, value in metrics["per_subject"].items()))
+    print("\nBy subject:", ", ".join(f"{name} {value:.2f}" for name, value in metrics["per_subject"].items()))

@@ -16,7 +16,7 @@ from typing import Any
 import numpy as np
 
 from eegheads.errors import EEGHeadsError
-from eegheads.files import replacing, sha256, write_text
+from eegheads.utils.files import replacing, sha256, write_text
 
 _ABANDONED = 24 * 3600  # seconds after which a draft cannot be that of a process still at work
 _VERSION = 3  # part of every key: raise it when the same settings would give other numbers

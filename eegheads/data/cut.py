@@ -6,14 +6,27 @@ import math
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from eegheads.errors import EEGHeadsError, listing, notice
 
-if TYPE_CHECKING:
-    from eegheads.data.recording import Recording
+
+class Header(Protocol):
+    """What a cut needs to know of a recording."""
+
+    name: str
+    unit: str | None
+    events: Any
+
+    @property
+    def n_epochs(self) -> int | None: ...
+
+    @property
+    def plausible(self) -> bool: ...
+
+    def covers(self, window: tuple[float, float]) -> bool: ...
 
 
 @dataclass(frozen=True)
@@ -72,7 +85,7 @@ class Cut:
         given = {key: getattr(self, key) or getattr(usual, key) for key in ("sfreq", "rename", "channels")}
         return Cut(**given, allow_gaps=self.allow_gaps)
 
-    def completed(self, usual: Cut, recording: Recording) -> Cut:
+    def completed(self, usual: Cut, recording: Header) -> Cut:
         """Fill the gaps from a model's usual cut, as far as that applies to this recording."""
         events, window = usual.events, usual.window
         if not usual.labels_of(event_counts(recording.events)):

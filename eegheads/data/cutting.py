@@ -7,13 +7,13 @@ from dataclasses import dataclass
 import numpy as np
 
 from eegheads.data.arrays import spans
-from eegheads.data.channels import match_channels
 from eegheads.data.cut import Cut, describe_events, event_counts
-from eegheads.data.filters import Filter, rate_ratio, resample
 from eegheads.data.recording import Recording
-from eegheads.data.units import LARGEST
 from eegheads.errors import EEGHeadsError, notice
 from eegheads.features import Signal
+from eegheads.signals.channels import match_channels
+from eegheads.signals.filters import Filter, rate_ratio, resample
+from eegheads.signals.units import LARGEST
 
 _BLOCK_NUMBERS = 2**22  # a long recording is read in blocks of about this many samples
 

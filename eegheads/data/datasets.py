@@ -10,7 +10,6 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data.channels import select_channels
 from eegheads.data.cut import Cut
 from eegheads.data.discovery import entries_in_files
 from eegheads.data.readers import mne_objects, reading
@@ -18,7 +17,8 @@ from eegheads.data.recording import UNKNOWN_SUBJECT, Entry, Recording
 from eegheads.data.tables import split_lines, to_number
 from eegheads.errors import EEGHeadsError, MissingError, unknown
 from eegheads.features import Signal
-from eegheads.files import read_text
+from eegheads.signals.channels import select_channels
+from eegheads.utils.files import read_text
 
 #: The papers' sets that MOABB carries, by our name and MOABB's. Any other is moabb:ClassName.
 MOABB_SETS = {

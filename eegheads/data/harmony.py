@@ -4,11 +4,11 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from eegheads.data import units
-from eegheads.data.channels import modern_name
 from eegheads.data.recording import Recording
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.features import Signal
+from eegheads.signals import units
+from eegheads.signals.channels import modern_name
 
 
 def common_signal(recordings: Sequence[Recording], durations: Sequence[float]) -> Signal:

@@ -7,8 +7,8 @@ from typing import Any, Self
 import numpy as np
 
 from eegheads.data.cut import Cut
-from eegheads.data.filters import Filter
 from eegheads.data.trials import Trials
+from eegheads.signals.filters import Filter
 
 
 @dataclass(frozen=True)

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data import units
 from eegheads.data.arrays import spans
-from eegheads.data.channels import select_channels, standard_names
 from eegheads.data.cut import Cut
 from eegheads.errors import EEGHeadsError
 from eegheads.features import Signal
+from eegheads.signals import units
+from eegheads.signals.channels import select_channels, standard_names
 
 UNKNOWN_SUBJECT = "unknown"
 

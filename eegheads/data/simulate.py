@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from eegheads.data.filters import Filter
 from eegheads.data.trials import Trials
+from eegheads.signals.filters import Filter
 
 _CHANNELS = ("F3", "F4", "C3", "Cz", "C4", "P3", "P4", "O1")
 

@@ -11,15 +11,16 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data import cache, harmony, units
+from eegheads.data import cache, harmony
 from eegheads.data.cut import Cut, describe_events, event_counts
 from eegheads.data.cutting import NoWindowError, Plan, plan_trials, read_trials
-from eegheads.data.filters import Filter
 from eegheads.data.readers import reading
 from eegheads.data.readers.mne_files import companions
 from eegheads.data.recording import Entry, Recording
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
-from eegheads.progress import track
+from eegheads.signals import units
+from eegheads.signals.filters import Filter
+from eegheads.utils.progress import track
 
 GROUPS = ("subjects", "sessions", "runs")
 _WORKERS = min(8, os.cpu_count() or 1)

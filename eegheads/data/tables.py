@@ -12,7 +12,7 @@ from itertools import islice
 from pathlib import Path
 
 from eegheads.errors import EEGHeadsError, listing
-from eegheads.files import read_text
+from eegheads.utils.files import read_text
 
 DELIMITERS = ("\t", ";", ",", "|")
 

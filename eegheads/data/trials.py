@@ -15,13 +15,13 @@ from eegheads.data.arrays import collect, spans
 from eegheads.data.cut import Cut
 from eegheads.data.datasets import entries_of
 from eegheads.data.discovery import read_renaming
-from eegheads.data.filters import Filter
 from eegheads.data.readers import mne_objects
 from eegheads.data.recording import Entry, Recording, from_array
 from eegheads.data.rest import is_recording, recorded_rest, rest_within
 from eegheads.data.source import Source
 from eegheads.errors import EEGHeadsError, MissingError, listing
 from eegheads.features import Signal
+from eegheads.signals.filters import Filter
 
 _COLUMNS = ("rows", "labels", "subjects", "sessions", "runs", "recordings", "onsets", "ends")
 

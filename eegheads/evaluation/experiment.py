@@ -5,30 +5,31 @@ import logging
 import warnings
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from eegheads.backbones.base import Backbone
 from eegheads.backbones.memo import FeatureMemo
-from eegheads.blend import Blend
 from eegheads.data import splits
 from eegheads.data.cache import key_of
 from eegheads.data.trials import Trials
-from eegheads.encoder import Encoder
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
+from eegheads.evaluation.protocol import Fold, Protocol
+from eegheads.evaluation.results import Result, Table, concatenate, prediction_table, result_of
 from eegheads.hub.format import fingerprint
-from eegheads.model import EEGClassifier
-from eegheads.online import MIN_TRIALS
+from eegheads.models.adaptive import MIN_TRIALS
+from eegheads.models.base import Model
+from eegheads.models.blend import Blend
+from eegheads.models.encoder import Encoder
 from eegheads.training import processes
-from eegheads.training.building import classes_of, equip, match_labels
+from eegheads.training.building import equip, match_labels
 from eegheads.training.fitting import train_on
 from eegheads.training.loop import Job
-from eegheads.training.protocol import Fold, Protocol
 from eegheads.training.recipes import Recipe
-from eegheads.training.results import Result, Table, concatenate, prediction_table, result_of
 from eegheads.training.search import search
 from eegheads.training.supervised import configured, is_probe
+from eegheads.utils.devices import Device, choose_device
 
 log = logging.getLogger("eegheads")
 
@@ -40,7 +41,7 @@ class _Outcome:
 
 
 def fit(
-    model: EEGClassifier | Blend,
+    model: Model,
     trials: Trials,
     recipe: str | Path | Recipe = "linear-probe",
     *,
@@ -53,6 +54,7 @@ def fit(
     log_with: Any = None,
     log_dir: str | Path | None = None,
     memo: FeatureMemo | None = None,
+    device: Device = None,
     **settings: Any,
 ) -> Result:
     """Train `model` in place by a recipe, and score it on held-out groups.
@@ -62,19 +64,23 @@ def fit(
     With a folder for `checkpoints`, the same call goes on where a killed one stopped. `log_with` names a tracker of
     accelerate. `settings` override the recipe, as in `epochs=5`; its choice of backbone and head does not apply, since
     `model` has its own. The recipe `auto` makes a new model, `result.model`, and tries `model`'s backbone if that is
-    pretrained. Probes of one backbone can share its features through a `memo`.
+    pretrained. Probes of one backbone can share its features through a `memo`. `device` is "cpu", "cuda", "cuda:N" or
+    "mps", and the model stays there. By default it is the model's own accelerator, or else the machine's.
     """
     if not isinstance(trials, Trials):
         raise EEGHeadsError(f"fit takes a model and then Trials, found {type(trials).__name__}. Use Trials.load.")
     recipe = Recipe.load(recipe, settings)
     protocol = Protocol.choose(trials, test, cv, split, within_subject)
-    if recipe.search.candidates and isinstance(model, EEGClassifier):
-        model, recipe = _blend_instead(model, trials, recipe)
+    device, searching = choose_device(device, model), bool(recipe.search.candidates)
+    if searching:
+        model, recipe = _blend_for(model, trials, recipe)
+    else:
+        model.require_single(f"The recipe {recipe.name}")
     match_labels(model, trials)
     if test is not None:
-        test.class_numbers(model.labels)
+        model.task.targets(test)
         # Wrong channels or lengths are refused now, not after training.
-        Encoder(model.backbone if isinstance(model, EEGClassifier) else Backbone(trials.signal)).prepare(test[:1])
+        Encoder(Backbone(trials.signal) if searching else model.backbone).prepare(test[:1])
     trials = trials.with_filters([recipe.data.filter])
     test = None if test is None else test.with_filters(trials.filters)
     folds = protocol.folds(trials, test)
@@ -82,18 +88,19 @@ def fit(
     if not (folds := [each for each in folds if fold in (None, each.number)]):
         raise EEGHeadsError(f"--fold must be from 0 to {about['settings']['folds'] - 1}; found {fold}. Check --cv.")
     for each in folds:
-        each.check_classes(model.labels)
-    if isinstance(model, EEGClassifier):
+        model.task.untrained(each.development, each.title)
+    if not searching:
         equip(model, recipe)
         processes.share_weights(model)
         _announce(model, trials, recipe)
         memo = (memo or FeatureMemo()) if is_probe(model, recipe.train) and not recipe.pretrain.epochs else None
-    progress = Path(checkpoints, key_of(about["run"], recipe, fingerprint(model.state_dict()))) if checkpoints else None
-    job = Job("", progress, log_with, Path(log_dir) if log_dir else None)
+    job = Job.of(
+        checkpoints, lambda: key_of(about["run"], recipe, fingerprint(model.state_dict())), log_with, log_dir, device
+    )
     start = copy.deepcopy(model) if len(folds) > 1 else model
     outcomes, personal = [], dict[str, Any]()
     for each in folds:
-        candidate: Any = model if each is folds[0] else copy.deepcopy(start)
+        candidate = model if each is folds[0] else copy.deepcopy(start)
         candidate.memo = memo
         try:
             outcomes.append(_run_fold(candidate, each, recipe, protocol.split, job.named(each.title)))
@@ -106,22 +113,25 @@ def fit(
     return result
 
 
-def _blend_instead(model: EEGClassifier, trials: Trials, recipe: Recipe) -> tuple[Blend, Recipe]:
+def _blend_for(model: Model, trials: Trials, recipe: Recipe) -> tuple[Model, Recipe]:
+    """The blend that a search fills. A model that brings a backbone stays as it is, and lends it if it is trained."""
+    if (backbone := getattr(model, "backbone", None)) is None:
+        return model, recipe
     notice(f"{recipe.name} makes a model of its own and leaves the one given as it is. Use result.model.")
-    if model.backbone.origin and not recipe.backbone:
-        recipe = replace(recipe, backbone={"name": model.backbone})
-    return Blend(classes_of(trials)), recipe
+    if backbone.origin and not recipe.backbone:
+        recipe = replace(recipe, backbone={"name": backbone})
+    return Blend(model.task.of(trials)), recipe
 
 
 def _description(
-    model: EEGClassifier | Blend, recipe: Recipe, protocol: Protocol, folds: list[Fold], *data: Trials | None
+    model: Model, recipe: Recipe, protocol: Protocol, folds: list[Fold], *data: Trials | None
 ) -> dict[str, Any]:
     """What is known of a run before it starts. `run` is the same for runs that differ only in their seed."""
     count = 1 + max(fold.number for fold in folds)
     settings = {key: asdict(getattr(recipe, key)) for key in ("data", "train", "pretrain")} | asdict(protocol)
     content = [[*map(key_of, t.chunks()), key_of(t.labels, t.domains, t.runs)] for t in data if t is not None]
     parts: list[Any] = [recipe.backbone]
-    if isinstance(model, EEGClassifier):
+    if not recipe.search.candidates:
         parts = [model.backbone.origin.get("fingerprint"), *((p.name, p.options) for p in (model.backbone, model.head))]
     run = key_of(replace(recipe, backbone={}, train=replace(recipe.train, seed=0)), protocol, content, parts)
     return {
@@ -132,7 +142,7 @@ def _description(
     }
 
 
-def _announce(model: EEGClassifier, trials: Trials, recipe: Recipe) -> None:
+def _announce(model: Model, trials: Trials, recipe: Recipe) -> None:
     if recipe.pretrained and not model.backbone.origin and list(model.backbone.parameters()):
         notice(f"{recipe.name} expects a pretrained backbone, and this {model.backbone.name} has random weights.")
     if model.adaptive and splits.one_class_each(trials.domains, trials.labels):
@@ -147,11 +157,11 @@ def _announce(model: EEGClassifier, trials: Trials, recipe: Recipe) -> None:
                 log.info(f"{kind} {getattr(part, 'name', '')}: {trainable:,} of {total:,} weights trainable")
 
 
-def _run_fold(model: EEGClassifier | Blend, fold: Fold, recipe: Recipe, split: str, job: Job) -> _Outcome:
+def _run_fold(model: Model, fold: Fold, recipe: Recipe, split: str, job: Job) -> _Outcome:
     settings, development, test = recipe.train, fold.development, fold.test
     duplicates = splits.report_duplicates(development, test) if len(test) else 0
-    if isinstance(model, Blend):
-        training, members = search(model, development, recipe, split, job), model.members
+    if recipe.search.candidates:
+        training, members = search(cast(Blend, model), development, recipe, split, job), model.members
         earlier = [member.backbone for member in members if member.backbone.origin.get("fingerprint")]
         trained_on = {name for backbone in earlier for name in backbone.origin.get("subjects", ())}
     else:
@@ -162,7 +172,7 @@ def _run_fold(model: EEGClassifier | Blend, fold: Fold, recipe: Recipe, split: s
     new = model.new_domains(test) if recipe.data.adaptation != "none" else []
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Adapt(ed|ing)", Notice)  # the result says so itself
-        probabilities = model.predict_proba(test) if len(test) else np.empty((0, len(model.labels)))
+        estimates = model.estimate(test) if len(test) else np.empty((0, len(model.labels)))
     held_back = training.held_back
     sides = {"train": fold.groups[~held_back], "validation": fold.groups[held_back], "test": fold.test_groups}
     used_rest = any(member.adapter is not None and member.adapter.needs_rest for member in members)
@@ -176,8 +186,8 @@ def _run_fold(model: EEGClassifier | Blend, fold: Fold, recipe: Recipe, split: s
         "seen_by_backbone": familiar,
         "used_rest": used_rest,
         "rest_from_test": used_rest and fold.rest_is_from_test,
-        "untrained_classes": fold.untrained(model.labels),
+        "untrained_classes": model.task.untrained(development),
         **training.record,
     }
     origin = {"fold": np.full(len(test), fold.number), "seed": np.full(len(test), settings.seed)}
-    return _Outcome(record, prediction_table(test, model.labels, probabilities) | origin)
+    return _Outcome(record, prediction_table(test, model.task, estimates) | origin)

@@ -11,9 +11,10 @@ from typing import Any
 import numpy as np
 
 from eegheads.errors import EEGHeadsError, listing
-from eegheads.files import open_text, read_text, subject_folder
-from eegheads.model import EEGClassifier
-from eegheads.training.results import Result, Table, concatenate, read_cell, result_of, to_cell
+from eegheads.evaluation.results import Result, Table, concatenate, read_cell, result_of
+from eegheads.models.base import Model
+from eegheads.tasks.base import TASKS
+from eegheads.utils.files import open_text, read_text, subject_folder
 
 
 @dataclass
@@ -35,9 +36,7 @@ def _read(folder: Path) -> _Run:
         metrics, (header, *rows) = json.loads(text), lines
         columns = zip(header, zip(*rows, strict=True), strict=True)
         table = {key: np.array([read_cell(key, cell) for cell in cells]) for key, cells in columns}
-        classes = {to_cell(label): label for label in metrics["labels"]}
-        for key in ("label", "prediction"):
-            table[key] = np.array([classes[to_cell(cell)] for cell in table[key].tolist()])
+        table = TASKS.create(metrics.get("task", "classification"), metrics["labels"]).parsed(table)
         jobs = sorted({(record["seed"], record["fold"]) for record in metrics["folds"]})
         whole = len(rows) == sum(record["test_trials"] for record in metrics["folds"])
         run = _Run(folder, metrics, table, metrics["run"], jobs)
@@ -68,11 +67,9 @@ def merge_runs(folders: Sequence[str | Path]) -> Result:
     if missing := [f"fold {fold} of seed {seed}" for seed, fold in wanted if (seed, fold) not in done]:
         raise EEGHeadsError(f"The runs lack {listing(missing)}. Run them with --fold, and merge again.")
     records = [record for run in runs for record in run.metrics["folds"]]
-    model = EEGClassifier.from_pretrained(first.folder)
+    model = Model.from_pretrained(first.folder)
     result = result_of(model, concatenate([run.table for run in runs]), records, first.metrics)
     if first.metrics["settings"]["within_subject"]:
         people = result.metrics["per_subject"]
-        result.subject_models = {
-            name: EEGClassifier.from_pretrained(subject_folder(first.folder, name)) for name in people
-        }
+        result.subject_models = {name: Model.from_pretrained(subject_folder(first.folder, name)) for name in people}
     return result

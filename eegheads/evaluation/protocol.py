@@ -1,9 +1,7 @@
 """Which trials train a model and which score it."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
@@ -26,21 +24,6 @@ class Fold:
     @property
     def title(self) -> str:
         return f"Fold {self.number}" + (f" of {self.subject}" if self.subject else "")
-
-    def untrained(self, classes: Sequence[Any]) -> list[Any]:
-        """Those of `classes` that no training trial has."""
-        seen = set(self.development.class_numbers(classes).tolist())
-        return [label for number, label in enumerate(classes) if number not in seen]
-
-    def check_classes(self, classes: Sequence[Any]) -> None:
-        if not (missing := self.untrained(classes)):
-            return
-        problem = f"{self.title} has no training trial of {listing(missing)}"
-        if len(classes) - len(missing) < 2:
-            raise EEGHeadsError(
-                f"{problem}, which leaves one class to learn. Give more groups of each class, or another --cv."
-            )
-        notice(f"{problem}, so its model cannot give that answer.")
 
     @property
     def rest_is_from_test(self) -> bool:

@@ -11,14 +11,16 @@ from typing import Any
 
 import numpy as np
 
+from eegheads.data.splits import one_class_each
 from eegheads.data.trials import Trials
 from eegheads.errors import listing
-from eegheads.files import subject_folder
-from eegheads.model import EEGClassifier
+from eegheads.models.base import Model
+from eegheads.tasks.base import Table, Task
+from eegheads.tasks.classification import as_task
+from eegheads.tasks.subjects import standard_error
 from eegheads.training import processes
-from eegheads.training.metrics import confusions, recalls, score, standard_error, summarize
+from eegheads.utils.files import subject_folder
 
-Table = dict[str, np.ndarray]
 _USED = {"offline": "all unlabelled test trials", "online": "earlier unlabelled test trials"}
 
 
@@ -26,14 +28,21 @@ _USED = {"offline": "all unlabelled test trials", "online": "earlier unlabelled 
 class Result:
     """`metrics` is the content of metrics.json, and `predictions` has a row for each held-out trial."""
 
-    #: An `EEGClassifier`, or after the recipe `auto` a `Blend`.
-    model: Any
+    #: The model of fold 0.
+    model: Model
     metrics: dict[str, Any]
     predictions: Table
     #: After within-subject evaluation, each subject's model of fold 0.
-    subject_models: dict[str, EEGClassifier] = field(default_factory=dict)
+    subject_models: dict[str, Model] = field(default_factory=dict)
     #: The trials that `model` itself was scored on.
     held_out: Trials | None = None
+
+    def __repr__(self) -> str:
+        name, metrics = self.model.task.headline, self.metrics
+        if not metrics["per_subject"]:
+            return f"Result({metrics['recipe']}: no held-out score)"
+        scores = f"{name} {metrics[name]:.3f} on {len(metrics['per_subject'])} subjects, chance {metrics['chance']:.3f}"
+        return f"Result({metrics['recipe']}: {scores}{', transductive' * metrics['transductive']})"
 
     @property
     def balanced_accuracy(self) -> float | None:
@@ -42,7 +51,7 @@ class Result:
     def files(self) -> dict[str, str]:
         files = {"metrics.json": json.dumps(self.metrics, indent=2) + "\n", "predictions.csv": to_csv(self.predictions)}
         if "per_recording" in self.metrics:
-            files["predictions.recordings.csv"] = to_csv(per_recording(self.predictions, self.model.labels))
+            files["predictions.recordings.csv"] = to_csv(per_recording(self.predictions, self.model.task))
         return files
 
     def save(self, folder: str | Path) -> None:
@@ -54,13 +63,12 @@ class Result:
             model.save_pretrained(subject_folder(folder, subject))
 
 
-def result_of(model: Any, table: Table, records: list[dict[str, Any]], about: dict[str, Any]) -> Result:
+def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: dict[str, Any]) -> Result:
     """Score a table of held-out predictions, and note the outcome in the model for its card."""
-    scores, words = _scores(table, model.labels), [about["held_out"]]
+    scores, words = _scores(table, model.task), [about["held_out"]]
     if "per_seed" in scores:
         words.append(f"The score is the mean over {len(scores['per_seed'])} seeds.")
-    if len(table["label"]) and (absent := set(map(str, model.labels)) - set(map(str, table["label"]))):
-        words.append(f"No held-out trial is of {listing(sorted(absent))}, so the scores cover the other classes only.")
+    words += model.task.caveats(table) if scores["per_subject"] else []
     if lacking := sorted({str(label) for record in records for label in record.get("untrained_classes", ())}):
         words.append(f"Some folds had no training trial of {listing(lacking)}, which lowers the score.")
     if len(folds := {record["fold"] for record in records}) < about["settings"]["folds"]:
@@ -76,27 +84,37 @@ def result_of(model: Any, table: Table, records: list[dict[str, Any]], about: di
         words.append("The test subjects' resting EEG was used.")
     if rest_of_test := any(record.get("rest_from_test") for record in records):
         words.append("The score is transductive: that rest was taken from the recordings of the test trials.")
-    words += [text for record in records for text in record.get("warnings", ())][:1]
+    warnings = [text for record in records for text in record.get("warnings", ())][:1]
     transductive = adaptation != "none" or familiar or rest_of_test
     facts = {"transductive": transductive, "adaptation": adaptation, "uses_rest": uses_rest}
-    summary = {**scores, **facts, "protocol": " ".join(words), "recipe": about["recipe"]}
+    summary = {
+        "task": model.task.name,
+        **scores,
+        **facts,
+        "protocol": " ".join(words + warnings),
+        "recipe": about["recipe"],
+    }
     model.evaluation = {key: value for key, value in summary.items() if key != "per_subject_metrics"}
-    run = {key: about[key] for key in ("held_out", "settings", "run")}
+    run = {key: about[key] for key in ("held_out", "settings", "run")} | {
+        "method": " ".join(words),
+        "warnings": warnings,
+    }
     return Result(model, {**summary, **model.parts, "labels": model.labels, **run, "folds": records}, table)
 
 
-def _scores(table: Table, classes: Sequence[Any]) -> dict[str, Any]:
-    if not len(table["label"]):
-        return {"balanced_accuracy": None, "per_subject": {}}
+def _scores(table: Table, task: Task) -> dict[str, Any]:
+    unscored: dict[str, Any] = {"balanced_accuracy": None, task.headline: None, "per_subject": {}}
+    if not len(table["subject"]):
+        return unscored
     if len(seeds := _by_seed(table)) > 1:  # ranking the trials of several seeds together would score no real model
-        each = {str(seed): _scores(part, classes) for seed, part in seeds.items()}
-        error = standard_error(recalls(confusions(*outcomes_of(table, classes), table["subject"])))
-        per_seed = {seed: scores["balanced_accuracy"] for seed, scores in each.items()}
+        each = {str(seed): _scores(part, task) for seed, part in seeds.items()}
+        per_seed = {seed: scores[task.headline] for seed, scores in each.items()}
+        error = standard_error(task.subject_scores(table)[0])
         return _mean(list(each.values())) | {"standard_error": error, "per_seed": per_seed}
-    scores = summarize(*outcomes_of(table, classes), table["subject"])
-    if len(set(zip(table["recording"], table["label"], strict=True))) == len(set(table["recording"])) > 1:
-        recordings = per_recording(table, classes)
-        scores["per_recording"] = score(*outcomes_of(recordings, classes), subjects=recordings["subject"])
+    scores = unscored | task.summarize(table)
+    if len(set(table["recording"])) > 1 and one_class_each(table["recording"], task.targets_in(table)):
+        recordings = per_recording(table, task)
+        scores["per_recording"] = task.score(*outcomes_of(recordings, task), None, recordings["subject"])
     return scores
 
 
@@ -116,7 +134,7 @@ def _by_seed(table: Table) -> dict[int, Table]:
     return {seed: {key: column[table["seed"] == seed] for key, column in table.items()} for seed in seeds}
 
 
-def prediction_table(trials: Trials, classes: Sequence[Any], probabilities: np.ndarray) -> Table:
+def prediction_table(trials: Trials, task: Task | Sequence[Any], estimates: np.ndarray) -> Table:
     return {
         "recording": trials.recordings,
         "subject": np.asarray(trials.subjects, str),
@@ -124,30 +142,29 @@ def prediction_table(trials: Trials, classes: Sequence[Any], probabilities: np.n
         "run": trials.runs,
         "onset": trials.onsets,
         "end": trials.ends,
-        **({} if trials.labels is None else {"label": trials.labels}),
-        "prediction": np.asarray(classes)[probabilities.argmax(1)],
-        **{f"p_{label}": column for label, column in zip(classes, probabilities.T, strict=True)},
+        **as_task(task).label_columns(trials),
+        **as_task(task).estimate_columns(estimates),
     }
 
 
-def per_recording(table: Table, classes: Sequence[Any]) -> Table:
-    """One row for each recording and seed, with the mean probabilities of its windows."""
+def per_recording(table: Table, task: Task | Sequence[Any]) -> Table:
+    """One row for each recording and seed, with the mean estimates of its windows."""
+    return _averaged(table, as_task(task), "recording", ("recording", "subject", "session", "run"))
+
+
+def _averaged(table: Table, task: Task, by: str, kept: tuple[str, ...]) -> Table:
     if len(seeds := _by_seed(table)) > 1:  # averaging over seeds would score an ensemble that nobody has
-        parts = [per_recording(part, classes) for part in seeds.values()]
-        return concatenate(parts) | {"seed": np.repeat(list(seeds), [len(part["recording"]) for part in parts])}
-    _, first, which, counts = np.unique(table["recording"], True, True, True)
-    means = np.stack([np.bincount(which, table[f"p_{label}"]) / counts for label in classes], 1)
-    kept: tuple[str, ...] = ("recording", "subject", "session", "run", "label")
-    about = {key: table[key][first] for key in kept if key in table}
-    columns = {f"p_{label}": column for label, column in zip(classes, means.T, strict=True)}
-    return {**about, "windows": counts, "prediction": np.asarray(classes)[means.argmax(1)], **columns}
+        parts = [_averaged(part, task, by, kept) for part in seeds.values()]
+        return concatenate(parts) | {"seed": np.repeat(list(seeds), [len(part[by]) for part in parts])}
+    _, first, which, counts = np.unique(table[by], True, True, True)
+    means = np.stack([np.bincount(which, column) / counts for column in task.estimates_in(table).T], 1)
+    about = {key: table[key][first] for key in table if key in kept or key.startswith("label")}
+    return {**about, "windows": counts, **task.estimate_columns(means)}
 
 
-def outcomes_of(table: Table, classes: Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The class numbers and probabilities in a table of predictions."""
-    number = {str(label): index for index, label in enumerate(classes)}
-    targets = np.array([number[str(label)] for label in table["label"].tolist()], int)
-    return targets, np.stack([table[f"p_{label}"] for label in classes], 1)
+def outcomes_of(table: Table, task: Task | Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
+    """The targets and the estimates in a table of predictions."""
+    return as_task(task).targets_in(table), as_task(task).estimates_in(table)
 
 
 def to_csv(table: Mapping[str, np.ndarray]) -> str:

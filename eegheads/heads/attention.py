@@ -3,7 +3,7 @@ from torch import Tensor, nn
 
 from eegheads.features import Features, FeatureSpec
 from eegheads.heads.base import HEADS, Head, linear_classifier
-from eegheads.options import Depth, Share
+from eegheads.utils.options import Depth, Share
 
 
 @HEADS.register("attention")

@@ -12,7 +12,7 @@ from eegheads.hub.format import Saved, prefixed
 from eegheads.layers.norms import Standardize
 from eegheads.layers.part import Part
 from eegheads.layers.regroup import Regroup
-from eegheads.registry import Registry
+from eegheads.utils.registry import Registry
 
 Summary = Literal["cls", "mean"]
 MAX_WEIGHTS = 20_000_000  # no head passes this at its defaults

@@ -5,7 +5,7 @@ from torch import Tensor
 from eegheads.features import Features, FeatureSpec
 from eegheads.heads.base import HEADS, MAX_WEIGHTS, Head, linear_classifier
 from eegheads.layers.regroup import Regroup
-from eegheads.options import Count, Share
+from eegheads.utils.options import Count, Share
 
 
 @HEADS.register("flatten")

@@ -13,7 +13,7 @@ from eegheads.layers.domains import LorentzDomainNorm, groups_by_size
 from eegheads.layers.lorentz import Hyperplanes, LorentzELU, LorentzLinear, Space
 from eegheads.layers.regroup import Regroup
 from eegheads.layers.roster import names_of
-from eegheads.options import Amount, Count, Positive
+from eegheads.utils.options import Amount, Count, Positive
 
 
 @HEADS.register("heegnet")

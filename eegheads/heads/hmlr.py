@@ -4,7 +4,7 @@ from eegheads.features import Features, FeatureSpec
 from eegheads.heads.base import HEADS, Head, Summary, summarize
 from eegheads.layers.lorentz import Hyperplanes, Space
 from eegheads.layers.norms import Standardize
-from eegheads.options import Positive
+from eegheads.utils.options import Positive
 
 
 @HEADS.register("hmlr")

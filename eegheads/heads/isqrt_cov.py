@@ -4,7 +4,7 @@ from eegheads.features import FeatureSpec
 from eegheads.geometry.normalization import newton_schulz
 from eegheads.heads.base import HEADS, Summary
 from eegheads.heads.covariance import CovarianceHead
-from eegheads.options import Count, Depth, Share
+from eegheads.utils.options import Count, Depth, Share
 
 
 @HEADS.register("isqrt-cov")

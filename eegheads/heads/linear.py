@@ -2,7 +2,7 @@ from torch import Tensor
 
 from eegheads.features import Features, FeatureSpec
 from eegheads.heads.base import HEADS, Head, Summary, linear_classifier, summarize
-from eegheads.options import Share
+from eegheads.utils.options import Share
 
 
 @HEADS.register("linear")

@@ -9,7 +9,7 @@ from eegheads.heads.base import HEADS, MAX_WEIGHTS, Head
 from eegheads.layers.domains import DomainStandardize
 from eegheads.layers.lorentz import SMALL_START, LorentzLayerNorm, LorentzLinear, Prototypes, Space
 from eegheads.layers.regroup import Regroup
-from eegheads.options import Amount, Count, Positive, Share
+from eegheads.utils.options import Amount, Count, Positive, Share
 
 
 @HEADS.register("lorentz-attention")

@@ -10,7 +10,7 @@ from eegheads.geometry.precision import precise, working_dtype
 from eegheads.heads.base import HEADS, Head, linear_classifier
 from eegheads.layers.regroup import Regroup
 from eegheads.layers.stiefel import StiefelMaps
-from eegheads.options import Count, Depth, Share
+from eegheads.utils.options import Count, Depth, Share
 
 _RIDGE = 1e-5
 _RECTIFY_AT = 1e-4

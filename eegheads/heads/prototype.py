@@ -6,7 +6,7 @@ from eegheads.features import Features, FeatureSpec
 from eegheads.heads.base import HEADS, Head, Summary, summarize
 from eegheads.layers.lorentz import LorentzLinear, Prototypes, Space
 from eegheads.layers.norms import Standardize
-from eegheads.options import Amount, Count
+from eegheads.utils.options import Amount, Count
 
 
 @HEADS.register("prototype")

@@ -10,7 +10,7 @@ from eegheads.geometry.normalization import isice, newton_schulz
 from eegheads.geometry.precision import precise, working_dtype
 from eegheads.heads.base import HEADS, Head, Summary, linear_classifier, summarize
 from eegheads.layers.regroup import Regroup
-from eegheads.options import Depth, Positive, Share
+from eegheads.utils.options import Depth, Positive, Share
 
 _NORMALIZATIONS: dict[str | None, Callable[[Tensor], Tensor]] = {
     "isice": isice,

@@ -5,7 +5,7 @@ from eegheads.features import FeatureSpec
 from eegheads.geometry.spd import powm
 from eegheads.heads.base import HEADS, Summary
 from eegheads.heads.covariance import CovarianceHead
-from eegheads.options import Count, Share
+from eegheads.utils.options import Count, Share
 
 
 @HEADS.register("svd-pade")

@@ -3,11 +3,9 @@
 import json
 from typing import Any
 
-from eegheads import resources
-from eegheads.files import read_text
 from eegheads.hub.format import models_in
-
-_METRICS = ("balanced_accuracy", "accuracy", "kappa", "weighted_f1", "auroc", "auc_pr")
+from eegheads.utils import resources
+from eegheads.utils.files import read_text
 
 
 def _parts(config: dict[str, Any]) -> list[str]:
@@ -44,10 +42,14 @@ def render_card(config: dict[str, Any], repo_id: str | None = None, license: str
     from huggingface_hub import EvalResult, ModelCard, ModelCardData
 
     parts, (base_model, checkpoint), evaluation = _parts(config), _base(config), config.get("evaluation") or {}
-    scores = {name: round(evaluation[name], 4) for name in _METRICS if evaluation.get(name) is not None}
+    scores = {
+        name: round(evaluation[name], 4)
+        for name in evaluation.get("chance_levels", ())
+        if evaluation.get(name) is not None
+    }
     title = repo_id.rpartition("/")[2] if repo_id else " + ".join(parts)
     results = [
-        EvalResult("eeg-classification", "private", "Held-out groups of the training data set", name, value)
+        EvalResult(f"eeg-{config['task']['name']}", "private", "Held-out groups of the training data set", name, value)
         for name, value in scores.items()
     ]
     data = ModelCardData(

@@ -12,9 +12,9 @@ from typing import Any
 from urllib.parse import unquote
 
 from eegheads.errors import EEGHeadsError, MissingError, first_line
-from eegheads.files import replacing
 from eegheads.hub.failures import explained
 from eegheads.hub.format import CONFIG, WEIGHTS, Saved, read_config, read_tensors
+from eegheads.utils.files import replacing
 
 CHECKPOINT_SUFFIXES = (".safetensors", ".pth", ".pt", ".ckpt", ".bin")
 HUB_ARGUMENTS = ("revision", "token", "cache_dir", "local_files_only", "force_download")

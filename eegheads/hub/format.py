@@ -2,7 +2,7 @@
 
 import hashlib
 import json
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,9 +13,9 @@ from safetensors.torch import save_file
 from torch import Tensor
 
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing
-from eegheads.files import read_text, replacing, write_bytes, write_text
+from eegheads.utils.files import read_text, replacing, write_bytes, write_text
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 CONFIG, WEIGHTS, CARD = "config.json", "model.safetensors", "README.md"
 PEFT_FILES = ("adapter_config.json", "adapter_model.safetensors")
 _NEXT_CONFIG = ".config.next.json"
@@ -34,6 +34,17 @@ class Saved:
 
     def under(self, prefix: str) -> dict[str, Tensor]:
         return {key.removeprefix(prefix): value for key, value in self.tensors.items() if key.startswith(prefix)}
+
+    @classmethod
+    def of_members(cls, config: dict[str, Any], parts: Sequence["Saved"]) -> "Saved":
+        tensors = {k: v for i, part in enumerate(parts) for k, v in prefixed(f"members.{i}.", part.tensors).items()}
+        return cls(config | {"members": [part.config for part in parts]}, tensors)
+
+    def members(self) -> list["Saved"]:
+        """The inverse of `of_members`. What has no members is its own only one."""
+        return [Saved(each, self.under(f"members.{i}.")) for i, each in enumerate(self.config.get("members", ()))] or [
+            self
+        ]
 
 
 def models_in(config: dict[str, Any]) -> list[dict[str, Any]]:
@@ -118,7 +129,16 @@ def read_config(folder: Path) -> dict[str, Any] | None:
             f"{path} has format version {config['format_version']!r}, and this eegheads reads up to "
             f"{FORMAT_VERSION}. Upgrade eegheads to open a newer format."
         )
-    return config
+    return _from_version_1(config) if config["format_version"] == 1 else config
+
+
+def _from_version_1(config: dict[str, Any]) -> dict[str, Any]:
+    """Version 1 knew one task, and did not name it."""
+    members = config["members"] if isinstance(config.get("members"), list) else []
+    for each in (config, *members):
+        if isinstance(each, dict) and "labels" in each:
+            each["task"] = {"name": "classification"}
+    return config | {"format_version": 2}
 
 
 def load_strictly(module: torch.nn.Module, tensors: Mapping[str, Tensor], source: object) -> None:

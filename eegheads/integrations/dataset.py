@@ -6,7 +6,7 @@ from torch import Tensor
 
 from eegheads.data.trials import Trials
 from eegheads.layers.roster import names_as_bytes
-from eegheads.model import EEGClassifier
+from eegheads.models.base import Model
 from eegheads.training.building import match_labels
 
 
@@ -17,14 +17,15 @@ class TrialDataset(torch.utils.data.Dataset):
     that one first, and before any optimiser.
     """
 
-    def __init__(self, model: EEGClassifier, trials: Trials, calibrate: bool = False) -> None:
+    def __init__(self, model: Model, trials: Trials, calibrate: bool = False) -> None:
+        model.require_single("TrialDataset")
         if calibrate:
             match_labels(model, trials)
             model.calibrate(model.filtered(trials))
         self.x = model.prepare(trials).x
         self.columns = {"subjects": names_as_bytes(trials.subjects), "domains": names_as_bytes(trials.domains)}
         if trials.labels is not None:
-            self.columns["labels"] = torch.tensor(trials.class_numbers(model.labels))
+            self.columns["labels"] = torch.tensor(model.task.targets(trials))
 
     def __len__(self) -> int:
         return len(self.x)

@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
+from eegheads.evaluation.experiment import fit
 from eegheads.training.building import build_model
-from eegheads.training.evaluation import fit
 from eegheads.training.recipes import Recipe
 
 
@@ -27,7 +27,8 @@ class EEGEstimator(ClassifierMixin, BaseEstimator):
     """Takes `mne.Epochs`, `Trials`, or arrays (trials, channels, samples) with `sfreq` and `unit`.
 
     `settings` are those of `--set`. Subjects come from `groups` or from a `subject` column of the epochs' metadata;
-    without either, the trials to predict count as one new person. The fitted `EEGClassifier` is `model_`.
+    without either, the trials to predict count as one new person. `device` is as in `fit`. The fitted `Model` is
+    `model_`.
     """
 
     def __init__(
@@ -41,9 +42,11 @@ class EEGEstimator(ClassifierMixin, BaseEstimator):
         sfreq: float | None = None,
         ch_names: Sequence[str] | None = None,
         unit: str | None = None,
+        device: str | None = None,
     ) -> None:
         self.recipe, self.backbone, self.head, self.epochs, self.seed = recipe, backbone, head, epochs, seed
         self.settings, self.sfreq, self.ch_names, self.unit = settings, sfreq, ch_names, unit
+        self.device = device
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         named = {"backbone": self.backbone, "head": self.head, "epochs": self.epochs, "seed": self.seed}
@@ -54,7 +57,7 @@ class EEGEstimator(ClassifierMixin, BaseEstimator):
             trials.labels = _one_each("y", y, trials)
             if trials.labels.dtype.kind == "f" and not np.all(trials.labels == trials.labels.round()):
                 raise EEGHeadsError("y is continuous, and this is a classifier. Give whole numbers or names.")
-        self.model_ = fit(build_model(recipe, trials), trials, recipe, cv=0).model
+        self.model_ = fit(build_model(recipe, trials), trials, recipe, cv=0, device=self.device).model
         self.classes_ = np.asarray(self.model_.labels)
         return self
 

@@ -5,11 +5,11 @@ from torch import Tensor, nn
 
 from eegheads.errors import EEGHeadsError, first_line
 from eegheads.layers.domains import per_domain
-from eegheads.model import EEGClassifier
+from eegheads.models.base import Model
 
 
 class _Network(nn.Module):
-    def __init__(self, model: EEGClassifier) -> None:
+    def __init__(self, model: Model) -> None:
         super().__init__()
         self.backbone, self.head = model.backbone, model.head
 
@@ -17,13 +17,12 @@ class _Network(nn.Module):
         return self.head(self.backbone(x))
 
 
-def export_model(model: EEGClassifier, subject: str | None = None) -> torch.export.ExportedProgram:
+def export_model(model: Model, subject: str | None = None) -> torch.export.ExportedProgram:
     """Logits from any number of trials as `model.prepare` gives them, with adapters and statistics folded in.
 
     `subject` chooses whose weights and moments; None takes a stranger's. Filters and alignment stay outside.
     """
-    if not isinstance(model, EEGClassifier):
-        raise EEGHeadsError("The members of a blend take different inputs. Export each of model.members.")
+    model.require_single("Export")
     plain = model.merged(subject).requires_grad_(False)
     for layer in per_domain(plain) if subject is not None else ():
         layer.pool(layer.domains.names)

@@ -7,7 +7,6 @@ import numpy as np
 import torch
 
 from eegheads.adapters.base import ADAPTERS, SubjectAdapter
-from eegheads.auto import AutoBackbone, AutoHead
 from eegheads.backbones.base import BACKBONES, Backbone
 from eegheads.data.simulate import simulate
 from eegheads.errors import EEGHeadsError, Notice, first_line, unknown
@@ -15,8 +14,9 @@ from eegheads.features import Features, FeatureSpec
 from eegheads.heads.base import HEADS, Head
 from eegheads.layers.modes import evaluating
 from eegheads.layers.part import Part
-from eegheads.model import EEGClassifier
-from eegheads.registry import Registry
+from eegheads.models.auto import AutoBackbone, AutoHead
+from eegheads.models.single import EEGClassifier
+from eegheads.utils.registry import Registry
 
 register_head, register_backbone, register_adapter = HEADS.register, BACKBONES.register, ADAPTERS.register
 _REGISTRIES: tuple[Registry, ...] = (HEADS, BACKBONES, ADAPTERS)
@@ -71,7 +71,7 @@ def _check_head(head: Head) -> None:
 
 
 def _check_in_a_model(part: type[Part]) -> None:
-    from eegheads.training.evaluation import fit  # every plug-in imports this module, even to predict
+    from eegheads.evaluation.experiment import fit  # every plug-in imports this module, even to predict
 
     trials = simulate(subjects=4, trials_each=8, sfreq=100.0)
     trials = trials.with_rest(trials)

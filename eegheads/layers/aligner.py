@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from eegheads.data.alignment import ALIGNMENTS
 from eegheads.errors import unknown
 from eegheads.layers.roster import Roster
-from eegheads.options import checked
+from eegheads.signals.alignment import ALIGNMENTS
+from eegheads.utils.options import checked
 
 
 def _array(tensor: Tensor) -> np.ndarray:

@@ -3,11 +3,13 @@
 import inspect
 from typing import Any, ClassVar, Self
 
-import torch
 from torch import nn
 
 from eegheads.hub.saveable import Saveable
-from eegheads.options import option_types
+from eegheads.utils.moved import old_names
+from eegheads.utils.options import option_types
+
+__getattr__ = old_names(__name__)
 
 
 class Part(nn.Module, Saveable):
@@ -30,7 +32,3 @@ class Part(nn.Module, Saveable):
     @classmethod
     def describe(cls) -> str:
         return (inspect.getdoc(cls) or "").partition("\n")[0]
-
-
-def device_of(module: nn.Module) -> torch.device:
-    return next(iter(module.state_dict().values()), torch.empty(0)).device

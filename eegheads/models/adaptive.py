@@ -12,14 +12,15 @@ from eegheads.adapters.base import SubjectAdapter
 from eegheads.backbones.base import Backbone
 from eegheads.data.rest import HOW_TO_GIVE_REST
 from eegheads.data.trials import Trials
-from eegheads.encoder import Encoder, fit_moments
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.hub.people import belongs_to
 from eegheads.layers.domains import per_domain
 from eegheads.layers.roster import Roster
-from eegheads.online import MIN_TRIALS
+from eegheads.models.encoder import Encoder, fit_moments
 
 Adaptation = Literal["none", "online", "offline"]
+#: A domain with fewer trials than this is served by the pooled training statistics.
+MIN_TRIALS = 4
 # Stretches of one person's rest. Over one, every coherence is 1; over few it is inflated; past the most it is steady.
 _LEAST_REST, _FEW_REST, _MOST_REST = 2, 8, 200
 
@@ -41,7 +42,6 @@ class AdaptiveEncoder(Encoder):
 
     def __init__(self, backbone: Backbone) -> None:
         super().__init__(backbone)
-        #: What `predict` does with a domain that it has not met.
         self.adaptation: Adaptation = "offline"
         self.adapter: SubjectAdapter | None = None
 
@@ -50,7 +50,6 @@ class AdaptiveEncoder(Encoder):
 
     @property
     def adaptive(self) -> bool:
-        """Whether the model keeps statistics for each domain: a subject's session."""
         return bool(self._domain_rosters())
 
     @property
@@ -70,10 +69,6 @@ class AdaptiveEncoder(Encoder):
             self.adapter.settle()
 
     def adapt(self, trials: Trials) -> Self:
-        """Fit and keep what new people and sessions need: alignment, moments and the features of their rest.
-
-        Reads no label, and leaves those that the model knows alone.
-        """
         trials = self.filtered(trials)
         if (new := self._unmeasured(trials)) and not new & _with_rest(trials).keys():
             raise _no_rest(new)
@@ -84,7 +79,6 @@ class AdaptiveEncoder(Encoder):
         return self
 
     def meet(self, trials: Trials) -> list[str]:
-        """`adapt`, which returns the names of the subjects and domains that it added."""
         trials = self.filtered(trials)
         return self._meet_subjects(trials) + self._fit_domains(trials)
 
@@ -121,7 +115,6 @@ class AdaptiveEncoder(Encoder):
 
     @contextmanager
     def visiting(self, trials: Trials, adaptation: Adaptation | None = None) -> Iterator[list[str]]:
-        """Adapt to whoever is new among `trials`, yield the names of their domains, and forget them again."""
         new = self.new_domains(trials) if (adaptation or self.adaptation) != "none" else []
         met = self._meet_subjects(trials)
         try:
@@ -134,15 +127,9 @@ class AdaptiveEncoder(Encoder):
 
     @property
     def subjects(self) -> list[str]:
-        """The people who have weights or statistics of their own here."""
         adapted = self.adapter.people.names if self.adapter else []
         return sorted({*adapted, *(domain.rpartition("/")[0] for domain in self.known_domains)})
 
-    def require_subject(self, subject: str) -> None:
-        if subject not in self.subjects:
-            raise EEGHeadsError(f"The model knows no subject {subject!r}. It knows: {listing(self.subjects)}.")
-
-    def remove_subject(self, subject: str) -> None:
-        self.require_subject(subject)
+    def _forget(self, subject: str) -> None:
         for roster in (module for module in self.modules() if isinstance(module, Roster)):
             roster.remove(filter(belongs_to(subject), roster.names))

@@ -9,7 +9,6 @@ from typing import Any
 
 from torch import nn
 
-from eegheads import resources
 from eegheads.adapters.base import ADAPTERS, SubjectAdapter
 from eegheads.adapters.shared_lora import restore_lora
 from eegheads.backbones import checkpoints
@@ -18,12 +17,13 @@ from eegheads.backbones.tapped import TappedModule
 from eegheads.data.readers.limits import require_sane
 from eegheads.errors import EEGHeadsError, MissingError, Notice, first_line, listing, unknown
 from eegheads.features import FeatureSpec, Signal
-from eegheads.files import sha256
 from eegheads.heads.base import HEADS, Head
 from eegheads.hub.budget import Budget
 from eegheads.hub.download import CHECKPOINT_SUFFIXES, HUB_ARGUMENTS, fetch_saved, find_saved, is_hub_id
 from eegheads.hub.format import Saved, load_strictly
-from eegheads.options import checked
+from eegheads.utils import resources
+from eegheads.utils.files import sha256
+from eegheads.utils.options import checked
 
 
 @contextmanager

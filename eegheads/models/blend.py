@@ -1,62 +1,114 @@
-"""Several classifiers that answer as one: what the recipe `auto` makes."""
+"""Several models that answer as one: what the recipe `auto` makes."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Sequence
+import copy
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from dataclasses import asdict, replace
-from typing import TYPE_CHECKING, Any, Self
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
-from scipy.special import softmax
 from torch import nn
 
-from eegheads.data.filters import Filter
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing
 from eegheads.features import Signal
-from eegheads.hub.format import Saved, prefixed
-from eegheads.hub.saveable import Saveable
+from eegheads.hub.format import Saved
+from eegheads.models.adaptive import Adaptation
+from eegheads.models.auto import rebuilding
+from eegheads.models.base import Model
+from eegheads.models.saving import task_in
+from eegheads.signals.filters import Filter
+from eegheads.tasks.base import Task
+from eegheads.tasks.classification import as_task
+from eegheads.utils.moved import old_names
 
-if TYPE_CHECKING:
-    from eegheads.model import Adaptation, EEGClassifier
+__getattr__ = old_names(__name__)
 
 
-def scores_of(probabilities: np.ndarray) -> np.ndarray:
-    """Logits that sum to zero."""
-    logarithms = np.log(np.maximum(probabilities, 1e-300))
-    return logarithms - logarithms.mean(-1, keepdims=True)
+class _NoSuchPart(EEGHeadsError, AttributeError):
+    pass
 
 
-class Blend(nn.Module, Saveable):
-    """The softmax of a weighted sum of its members' logits. It is used, saved and adapted as an `EEGClassifier` is."""
+class Blend(Model, kind="blend"):
+    """A weighted sum of the outputs of several models.
+
+    Args:
+        labels: The classes, or a `Task`.
+        members: Single models of that task.
+        weights: The factor on each member's outputs.
+    """
 
     def __init__(
-        self, labels: Sequence[Any], members: Sequence[EEGClassifier] = (), weights: Sequence[float] = ()
+        self, labels: Sequence[Any] | Task, members: Sequence[Model] = (), weights: Sequence[float] = ()
     ) -> None:
         super().__init__()
-        self.labels = list(labels)
-        self.evaluation: dict[str, Any] = {}
+        self.task, self.evaluation = as_task(labels), {}
         self.set_members(members, weights)
 
+    def __getattr__(self, name: str) -> Any:
+        if name in (
+            "backbone",
+            "head",
+            "adapter",
+            "aligner",
+            "preprocessing",
+            "tied_curvature",
+            "config",
+            "accepts_loss_kwargs",
+        ):
+            raise _NoSuchPart(f"A blend has no {name} of its own. Each of model.members has one.")
+        return super().__getattr__(name)
+
+    def require_single(self, purpose: str) -> None:
+        raise self._refusal(purpose)
+
     def set_members(
-        self, members: Sequence[EEGClassifier], weights: Sequence[float], filters: Sequence[Filter] | None = None
+        self, members: Sequence[Model], weights: Sequence[float], filters: Sequence[Filter] | None = None
     ) -> None:
-        """`filters` act on the continuous signal, and a member's further ones on each trial. By default, all shared."""
+        """Replace the `members` and their `weights`.
+
+        `filters` act on the continuous signal, and a member's further ones on each trial. By default they are all those
+        that the members share.
+        """
         weights = [float(weight) for weight in weights]
         if len(members) != len(weights) or not np.isfinite(weights).all():
             raise EEGHeadsError("A blend needs one finite weight for each member.")
-        if any(member.labels != self.labels for member in members):
-            raise EEGHeadsError(f"The members of a blend need its labels, in its order: {listing(self.labels)}.")
+        if any((member.task.name, member.labels) != (self.task.name, self.labels) for member in members):
+            raise EEGHeadsError(
+                f"The members of a blend need its task and its labels, in its order: {listing(self.labels)}."
+            )
         if filters is None:
             own = [member.preprocessing.filters for member in members]
             filters = [each for each in own[0] if all(each in others for others in own)] if own else []
-        self._members, self.weights, self.filters = nn.ModuleList(members), weights, tuple(filters)
+        self._members, self._weights, self.filters = nn.ModuleList(members), weights, tuple(filters)
+
+    def _contents(self) -> str:
+        names = dict.fromkeys(member.backbone.name for member in self.members) if self._members else ()
+        return f"{len(self._members)} members: {listing(names)}"
 
     @property
-    def members(self) -> list[EEGClassifier]:
+    def members(self) -> list[Model]:
         if not self._members:
             raise EEGHeadsError("This blend has no members yet. Fit it with the recipe auto.")
         return list(self._members)  # type: ignore[arg-type]
+
+    @property
+    def weights(self) -> list[float]:
+        return self._weights
+
+    @weights.setter
+    def weights(self, weights: Sequence[float]) -> None:
+        self.set_members(self.members, weights, self.filters)
+
+    @property
+    def adaptation(self) -> Adaptation:
+        return self.members[0].adaptation
+
+    @adaptation.setter
+    def adaptation(self, adaptation: Adaptation) -> None:
+        for member in self.members:
+            member.adaptation = adaptation
 
     @property
     def signal(self) -> Signal:
@@ -65,91 +117,97 @@ class Blend(nn.Module, Saveable):
 
     @property
     def parts(self) -> dict[str, str | None]:
-        return {key: " + ".join(dict.fromkeys(str(m.parts[key]) for m in self.members)) for key in ("backbone", "head")}
+        names = {key: dict.fromkeys(m.parts[key] for m in self.members) for key in self.members[0].parts}
+        return {key: " + ".join(filter(None, each)) or None for key, each in names.items()}
 
-    @property
-    def subjects(self) -> list[str]:
-        return sorted({name for member in self.members for name in member.subjects})
-
-    @property
-    def known_domains(self) -> set[str]:
-        return {name for member in self.members for name in member.known_domains}
-
-    def new_domains(self, trials: Trials) -> list[str]:
-        return sorted({name for member in self.members for name in member.new_domains(trials)})
-
-    def load_trials(self, data: Any, **reading: Any) -> Trials:
+    def load_trials(self, data: str | Path, **reading: Any) -> Trials:
         return self.members[0].load_trials(data, **reading)
 
     def filtered(self, trials: Trials) -> Trials:
         return replace(trials.with_filters(self.filters), source=None) if isinstance(trials, Trials) else trials
 
-    def combine(self, probabilities: Sequence[np.ndarray]) -> np.ndarray:
-        return softmax(sum(w * scores_of(p) for w, p in zip(self.weights, probabilities, strict=True)), -1)
+    def _estimate(self, trials: Trials, adaptation: Adaptation | None) -> np.ndarray:
+        trials = trials if (adaptation or self.adaptation) == "online" else self.filtered(trials)
+        return self.combine([member.estimate(trials, adaptation) for member in self.members])
 
-    def predict_proba(self, trials: Trials, adaptation: Adaptation | None = None) -> np.ndarray:
-        online = (adaptation or self.members[0].adaptation) == "online"
-        trials = trials if online else self.filtered(trials)
-        return self.combine([member.predict_proba(trials, adaptation) for member in self.members])
-
-    def predict(self, trials: Trials, adaptation: Adaptation | None = None) -> np.ndarray:
-        return np.asarray(self.labels)[self.predict_proba(trials, adaptation).argmax(1)]
-
-    def embed(self, trials: Trials) -> np.ndarray:
-        """The members' weighted logits, side by side."""
+    def _embed(self, trials: Trials) -> np.ndarray:
         trials = self.filtered(trials)
         return np.hstack(
-            [w * scores_of(m.predict_proba(trials)) for w, m in zip(self.weights, self.members, strict=True)]
+            [w * self.task.outputs(m.estimate(trials)) for w, m in zip(self.weights, self.members, strict=True)]
         )
 
     def adapt(self, trials: Trials) -> Self:
         trials = self.filtered(trials)
-        for member in [member for member in self.members if member.adaptive] or self.members[:1]:
+        needy = [m for m in self.members if m.adaptive or (m.adapter is not None and m.adapter.needs_rest)]
+        for member in needy or self.members[:1]:
             member.adapt(trials)
         return self
 
-    def online(self, signal: Signal | None = None) -> OnlineBlend:
-        return OnlineBlend(self, signal or self.signal)
+    def meet(self, trials: Trials) -> list[str]:
+        trials = self.filtered(trials)
+        return sorted({name for member in self.members for name in member.meet(trials)})
+
+    @contextmanager
+    def visiting(self, trials: Trials, adaptation: Adaptation | None = None) -> Iterator[list[str]]:
+        trials = self.filtered(trials)
+        with ExitStack() as visits:
+            yield sorted({name for m in self.members for name in visits.enter_context(m.visiting(trials, adaptation))})
+
+    def update(self, trials: Trials) -> None:
+        trials = self.filtered(trials)
+        for member in self.members:
+            member.update(trials)
+
+    def align_to(self, trials: Trials, domains: Sequence[str]) -> None:
+        trials = self.filtered(trials)
+        for member in self.members:
+            member.align_to(trials, domains)
 
     def remove_subject(self, subject: str) -> None:
-        for member in [member for member in self.members if subject in member.subjects] or self.members[:1]:
+        self.require_subject(subject)
+        for member in (member for member in self.members if subject in member.subjects):
             member.remove_subject(subject)
 
-    def merged(self, subject: str | None = None) -> Blend:
-        known = subject is None or subject in self.subjects
-        members = [m.merged(subject if subject in m.subjects or not known else None) for m in self.members]
-        plain = Blend(self.labels)
+    def add_adapter(self, name: str, **options: Any) -> Self:
+        # On copies, so that a member which refuses the adapter leaves the blend as it was.
+        members = [copy.deepcopy(member).add_adapter(name, **options) for member in self.members]
+        self.set_members(members, self.weights, self.filters)
+        return self
+
+    def merged(self, subject: str | None = None) -> Self:
+        if subject is not None:
+            self.require_subject(subject)
+        plain = type(self)(copy.deepcopy(self.task))
+        members = [member.merged(subject if subject in member.subjects else None) for member in self.members]
         plain.set_members(members, self.weights, self.filters)
         plain.evaluation = self.evaluation
-        return plain
+        for other in set(plain.subjects) - {subject} if subject is not None else ():
+            plain.remove_subject(other)
+        return plain.eval()
+
+    def _subject_to_saved(self, subject: str) -> Saved:
+        parts = [member._subject_to_saved(subject) for member in self.members]
+        return Saved.of_members({"kind": "subject", "subject": subject}, parts)
 
     def to_saved(self) -> Saved:
-        parts = [member.to_saved() for member in self.members]
-        config = {"kind": "blend", "labels": np.asarray(self.labels).tolist(), "weights": self.weights}
-        tensors = {k: v for i, part in enumerate(parts) for k, v in prefixed(f"members.{i}.", part.tensors).items()}
-        config |= {"filters": [asdict(each) for each in self.filters], "evaluation": self.evaluation}
-        return Saved(config | {"members": [part.config for part in parts]}, tensors)
+        config = {"kind": "blend", "task": self.task.config, "labels": np.asarray(self.labels).tolist()}
+        config |= {"weights": self.weights, "filters": [asdict(each) for each in self.filters]}
+        return Saved.of_members(config | {"evaluation": self.evaluation}, [m.to_saved() for m in self.members])
 
     @classmethod
-    def from_saved(cls, saved: Saved, load_member: Callable[[Saved], EEGClassifier]) -> Self:
+    def from_saved(cls, saved: Saved, load_member: Callable[[Saved], Model]) -> Self:
+        """The blend in `saved`, with each member built by `load_member`."""
         config = saved.config
         if not 0 < len(config["members"]) <= 64 or any(member["kind"] != "model" for member in config["members"]):
             raise EEGHeadsError("A saved blend holds from 1 to 64 whole models, and this one does not. Copy it again.")
-        members = [load_member(Saved(each, saved.under(f"members.{i}."))) for i, each in enumerate(config["members"])]
-        blend = cls(config["labels"])
+        blend, members = cls(task_in(config)), [load_member(each) for each in saved.members()]
         blend.set_members(members, config["weights"], [Filter(**each) for each in config["filters"]])
         blend.evaluation = dict(config["evaluation"])
         return blend.eval()
 
-
-class OnlineBlend:
-    """An `OnlinePredictor` for each member."""
-
-    def __init__(self, blend: Blend, signal: Signal) -> None:
-        self.blend, self.predictors = blend, [member.online(signal) for member in blend.members]
-
-    def predict_proba(self, trials: Trials | np.ndarray) -> np.ndarray:
-        return self.blend.combine([predictor.predict_proba(trials) for predictor in self.predictors])
-
-    def predict(self, trials: Trials | np.ndarray) -> Any:
-        return np.asarray(self.blend.labels)[self.predict_proba(trials).argmax(-1)]
+    @classmethod
+    def _rebuild(cls, saved: Saved, source: object, backbone: Any, **hub: Any) -> Model:
+        if backbone is not None:
+            raise EEGHeadsError(f"{source} is a blend, which holds its own backbones. Drop backbone=.")
+        with rebuilding(source, saved):
+            return cls.from_saved(saved, lambda member: Model.from_content(member, source))

@@ -65,11 +65,10 @@ class Encoder(nn.Module):
         return self.backbone.signal
 
     def use_alignment(self, name: str, options: Mapping[str, Any] | None = None) -> None:
-        """Choose the input alignment that `calibrate` will fit: "none", "ea" or "stma"."""
-        self.aligner = None if name == "none" else Aligner(name, len(self.signal.ch_names), options)
+        channels, device = len(self.signal.ch_names), self.backbone.scale.device
+        self.aligner = None if name == "none" else Aligner(name, channels, options).to(device)
 
     def load_trials(self, data: str | Path, **reading: Any) -> Trials:
-        """`Trials.load`, with the model's own events and window wherever `reading` gives none."""
         cut = replace(self.preprocessing.cut, length=self.signal.duration)
         return Trials.load(data, **reading, usual=cut)
 
@@ -79,7 +78,6 @@ class Encoder(nn.Module):
         return trials.with_filters(self.preprocessing.filters)
 
     def calibrate(self, trials: Trials) -> None:
-        """Take from the training trials all that is not learned by gradient."""
         self.preprocessing = Preprocessing.of(trials)
         if self.aligner is not None:
             self.align_to(trials, np.unique(trials.domains).tolist())
@@ -93,7 +91,6 @@ class Encoder(nn.Module):
                 self.aligner.observe(domain, self._conformed(trials[trials.domains == domain]))
 
     def prepare(self, trials: Trials) -> Inputs:
-        """Filter, match channels by name, resample, align and scale, all as in training."""
         converted = (self._to_length(self.backbone.convert(x), trials.signal) for x in self.aligned(trials))
         return Inputs(collect(converted, len(trials)), np.asarray(trials.subjects, str), trials.domains)
 
@@ -101,7 +98,6 @@ class Encoder(nn.Module):
         return (self.backbone.conform(x, trials.signal) for x in self.preprocessing.chunks(trials))
 
     def aligned(self, trials: Trials) -> Iterator[np.ndarray]:
-        """Chunks of `trials` after every step of `prepare` that comes before the backbone's own."""
         domains, done = trials.domains, 0
         for x in self._conformed(trials):
             yield x if self.aligner is None else self.aligner(x, domains[done : done + len(x)])

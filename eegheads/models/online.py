@@ -1,23 +1,16 @@
 """Predict one trial at a time, adapting from past trials only."""
 
-from __future__ import annotations
-
 import copy
 from collections import Counter
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
 from eegheads.features import Signal
-
-if TYPE_CHECKING:
-    from eegheads.model import EEGClassifier
-
-#: A domain with fewer trials than this is served by the pooled training statistics.
-MIN_TRIALS = 4
+from eegheads.models.adaptive import MIN_TRIALS
 
 
 def as_trial(x: np.ndarray, signal: Signal) -> Trials:
@@ -39,13 +32,12 @@ class OnlinePredictor:
     Each trial is filtered alone, so no later sample reaches an answer. Domains that the model knows stay as they are.
     """
 
-    def __init__(self, model: EEGClassifier, signal: Signal | None = None) -> None:
+    def __init__(self, model: Any, signal: Signal | None = None) -> None:
         self.model, self.signal = copy.deepcopy(model).eval(), signal or model.signal
-        self._known = model.known_domains
-        self._seen: Counter[str] = Counter()
+        self._streams = [_Stream(member) for member in self.model.members]
 
-    def predict_proba(self, trials: Trials | np.ndarray) -> np.ndarray:
-        """Probabilities (trials, classes) for `Trials` taken in order, or (classes,) for one array.
+    def estimate(self, trials: Trials | np.ndarray) -> np.ndarray:
+        """The task's estimates as (trials, labels) for `Trials` taken in order, or as (labels,) for one array.
 
         An array is (channels, samples) in microvolts, with the channels and rate of `signal`.
         """
@@ -56,14 +48,29 @@ class OnlinePredictor:
         isolated = trials.isolated()
         return np.stack([self._step(isolated[index]) for index in range(len(trials))])
 
+    def predict_proba(self, trials: Trials | np.ndarray) -> np.ndarray:
+        """The probabilities for `trials`, which are as in `estimate`."""
+        return self.model.task.probabilities(self.estimate(trials))
+
     def predict(self, trials: Trials | np.ndarray) -> Any:
-        return np.asarray(self.model.labels)[self.predict_proba(trials).argmax(-1)]
+        """The answers for `trials`, which are as in `estimate`."""
+        return self.model.task.answers(self.estimate(trials))
 
     def _step(self, trial: Trials) -> np.ndarray:
+        return self.model.combine([stream.step(trial) for stream in self._streams])
+
+
+class _Stream:
+    """What one member has seen. The members of a blend may each know other domains."""
+
+    def __init__(self, model: Any) -> None:
+        self.model, self.known, self.seen = model, model.known_domains, Counter[str]()
+
+    def step(self, trial: Trials) -> np.ndarray:
         trial, domain = self.model.filtered(trial), str(trial.domains[0])
-        ready = domain in self._known or self._seen[domain] >= MIN_TRIALS
-        probabilities = self.model.predict_proba(trial if ready else replace(trial, sessions=np.array([""])), "none")
-        if domain not in self._known:
+        ready = domain in self.known or self.seen[domain] >= MIN_TRIALS
+        estimates = self.model.estimate(trial if ready else replace(trial, sessions=np.array([""])), "none")
+        if domain not in self.known:
             self.model.update(trial)
-            self._seen[domain] += 1
-        return probabilities[0]
+            self.seen[domain] += 1
+        return estimates[0]

@@ -2,15 +2,14 @@
 
 from pathlib import Path
 
-from eegheads import saving
 from eegheads.adapters.shared_lora import peft_files
-from eegheads.auto import rebuilding
-from eegheads.blend import Blend
 from eegheads.errors import EEGHeadsError, unknown
 from eegheads.hub.cards import render_card
 from eegheads.hub.download import fetch_saved
 from eegheads.hub.saveable import Saveable, Snapshot
-from eegheads.model import EEGClassifier
+from eegheads.models.auto import rebuilding
+from eegheads.models.base import Model
+from eegheads.models.saving import to_saved
 
 _PARTS = ("backbone", "head", "lora", "adapter")
 
@@ -28,9 +27,8 @@ def saved_piece(source: str | Path, part: str | None = None, subject: str | None
             if saved.config["kind"] in ("model", "lora", "adapter"):
                 saved.files = peft_files(saved)
         return Snapshot(saved)
-    model = EEGClassifier.from_pretrained(source)
-    if isinstance(model, Blend):
-        raise EEGHeadsError(f"{source} is a blend, which goes whole or not at all. Drop --part and --subject.")
+    model = Model.from_content(saved, source)
     if subject is not None:
         return model.subject_adapter(subject)
-    return getattr(model, str(part)) if part in ("backbone", "head") else Snapshot(saving.to_saved(model, str(part)))
+    model.require_single("--part")
+    return getattr(model, str(part)) if part in ("backbone", "head") else Snapshot(to_saved(model, str(part)))

@@ -1,28 +1,31 @@
 """A model, and each piece of it that can travel alone, in the saved format."""
 
-from __future__ import annotations
-
 import json
-from typing import TYPE_CHECKING, Any
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 import torch
 
 from eegheads.adapters.base import ADAPTERS
 from eegheads.adapters.shared_lora import peft_files
-from eegheads.auto import AutoBackbone, AutoHead, rebuilding, require_same_backbone
 from eegheads.data.preprocessing import Preprocessing
 from eegheads.errors import EEGHeadsError
 from eegheads.hub.format import Saved, fingerprint, load_strictly, prefixed
 from eegheads.hub.people import belongs_to, only_people, rosters
-from eegheads.layers.part import device_of
 from eegheads.layers.roster import Roster
+from eegheads.models.auto import AutoBackbone, AutoHead, rebuilding, require_same_backbone
+from eegheads.models.base import Model
+from eegheads.tasks.base import TASKS, Task
+from eegheads.utils.devices import device_of
 
-if TYPE_CHECKING:
-    from eegheads.model import EEGClassifier
+
+def task_in(config: dict[str, Any]) -> Task:
+    options = dict(config["task"])
+    return TASKS.create(options.pop("name"), config["labels"], **options)
 
 
-def to_saved(model: EEGClassifier, kind: str = "model") -> Saved:
+def to_saved(model: Model, kind: str = "model") -> Saved:
     """Every kind but "model" leaves out the weights of the base backbone, and records which one that is."""
     if (kind == "lora" and model.backbone.lora is None) or (kind == "adapter" and model.adapter is None):
         raise EEGHeadsError(f"The model has no {'shared LoRA' if kind == 'lora' else 'subject adapter'} to save.")
@@ -32,6 +35,7 @@ def to_saved(model: EEGClassifier, kind: str = "model") -> Saved:
         "head": model.head.config,
         "adapter": model.adapter.config if model.adapter else None,
         "tied_curvature": model.tied_curvature,
+        "task": model.task.config,
         "labels": np.asarray(model.labels).tolist(),
         "preprocessing": model.preprocessing.config,
         "alignment": model.aligner.config if model.aligner else None,
@@ -45,7 +49,7 @@ def to_saved(model: EEGClassifier, kind: str = "model") -> Saved:
     return saved
 
 
-def from_saved(build: type[EEGClassifier], saved: Saved, source: object, base: Any = None, **hub: Any) -> EEGClassifier:
+def from_saved(build: Callable[..., Model], saved: Saved, source: object, base: Any = None, **hub: Any) -> Model:
     config = saved.config
     if config["kind"] == "subject":
         raise EEGHeadsError(f"{source} holds one person's adapter. Load its model, then call model.load_subject.")
@@ -56,6 +60,7 @@ def from_saved(build: type[EEGClassifier], saved: Saved, source: object, base: A
         backbone = AutoBackbone.base_of(saved, source, base, **hub)
     with rebuilding(source, saved):
         model = build(backbone, head, config["labels"])
+        model.task = task_in(config)
         model.preprocessing = Preprocessing.from_config(config["preprocessing"])
         model.adaptation, model.evaluation = config["adaptation"], dict(config["evaluation"])
         if config["tied_curvature"]:
@@ -70,20 +75,19 @@ def from_saved(build: type[EEGClassifier], saved: Saved, source: object, base: A
     return model.to(device_of(backbone)).eval()
 
 
-def _add_adapter(model: EEGClassifier, config: dict[str, Any]) -> None:
+def _add_adapter(model: Model, config: dict[str, Any]) -> None:
     """By a registered name alone: `add_adapter` would also open a preset's path, which a config may not name."""
     model.add_adapter(ADAPTERS[config["name"]].name, **config["options"])
 
 
-def _shared_identity(model: EEGClassifier) -> str:
+def _shared_identity(model: Model) -> str:
     """The same for all copies of a model, whoever they have been adapted to."""
     tensors = only_people(to_saved(model).tensors, lambda name: False)
     return fingerprint({key: value for key, value in tensors.items() if not key.startswith("adapter.people.")})
 
 
-def subject_to_saved(model: EEGClassifier, subject: str) -> Saved:
+def subject_to_saved(model: Model, subject: str) -> Saved:
     """One person's rows of every table: their adapter or rest features, and the statistics of their sessions."""
-    model.require_subject(subject)
     whole = to_saved(model, "subject")
     own = only_people(whole.tensors, belongs_to(subject))
     config = {key: whole.config[key] for key in ("kind", "backbone", "adapter")}
@@ -92,11 +96,8 @@ def subject_to_saved(model: EEGClassifier, subject: str) -> Saved:
     return Saved({**config, "subject": subject, "model": _shared_identity(model)}, tensors)
 
 
-@torch.no_grad()
-def load_subject(model: EEGClassifier, saved: Saved, source: object) -> str:
+def check_subject(model: Model, saved: Saved, source: object) -> None:
     config = saved.config
-    if config["kind"] != "subject":
-        raise EEGHeadsError(f"{source} holds a {config['kind']}, not one person's adapter. Use from_pretrained.")
     with rebuilding(source, saved):
         require_same_backbone(config["backbone"], model.backbone, f"The adapter in {source}")
         if config["model"] != (found := _shared_identity(model)):
@@ -104,12 +105,19 @@ def load_subject(model: EEGClassifier, saved: Saved, source: object) -> str:
                 f"The adapter in {source} was trained in model {config['model']}, and this is model {found}: the "
                 "backbone is the same, but the head or other shared weights differ. Load the model that it came from."
             )
-        if config["adapter"] and model.adapter is None:
-            _add_adapter(model, config["adapter"])
         if config["adapter"] and model.adapter and json.loads(json.dumps(model.adapter.config)) != config["adapter"]:
             raise EEGHeadsError(
                 f"The adapter in {source} has other targets or sizes than this model's. Use its own model."
             )
+
+
+@torch.no_grad()
+def load_subject(model: Model, saved: Saved, source: object) -> str:
+    """Add a person who has passed `check_subject`."""
+    config = saved.config
+    with rebuilding(source, saved):
+        if config["adapter"] and model.adapter is None:
+            _add_adapter(model, config["adapter"])
         tables = {f"{name}.": module for name, module in model.named_modules() if isinstance(module, Roster)}
         for prefix, names in rosters(saved.tensors).items():
             tables[prefix].take(names, saved.under(prefix))

@@ -5,63 +5,67 @@ from collections.abc import Sequence
 from contextlib import AbstractContextManager, nullcontext
 from dataclasses import replace
 from functools import partial
-from pathlib import Path
-from typing import Any, Self, get_args
+from typing import Any, ClassVar, Self, get_args
 
 import numpy as np
 import torch
-from torch import Tensor, nn
-from torch.nn import functional as F
+from torch import Tensor
 
-from eegheads import saving
 from eegheads.adapters.shared_lora import add_lora, merge_lora
-from eegheads.adaptive import Adaptation, AdaptiveEncoder
-from eegheads.auto import create_adapter, rebuilding
 from eegheads.backbones.base import INFERENCE_BATCH, Backbone
-from eegheads.backbones.memo import FeatureMemo
-from eegheads.blend import Blend
 from eegheads.data.trials import Trials
-from eegheads.encoder import Inputs, fit_moments
 from eegheads.errors import EEGHeadsError, listing, notice, unknown
-from eegheads.features import Features, Signal
+from eegheads.features import Features
 from eegheads.heads.base import Head
-from eegheads.hub.download import fetch_saved
 from eegheads.hub.format import Saved
-from eegheads.hub.saveable import Saveable, Snapshot
+from eegheads.hub.saveable import Snapshot
 from eegheads.layers.domains import domain_mode, per_domain
 from eegheads.layers.lorentz import Space
 from eegheads.layers.modes import evaluating
 from eegheads.layers.roster import names_of
-from eegheads.online import OnlinePredictor
-from eegheads.smoothing import Switch, TrainerConfig, carrying
+from eegheads.models.adaptive import Adaptation, AdaptiveEncoder
+from eegheads.models.auto import create_adapter
+from eegheads.models.base import Model
+from eegheads.models.encoder import Inputs, fit_moments
+from eegheads.models.saving import check_subject, from_saved, load_subject, subject_to_saved, to_saved
+from eegheads.models.smoothing import Switch, TrainerConfig, carrying
+from eegheads.tasks.base import TASKS
 
 
-class EEGClassifier(AdaptiveEncoder, Saveable):
-    def __init__(self, backbone: Backbone, head: Head, labels: Sequence[Any] | None = None) -> None:
+class SingleModel(AdaptiveEncoder, Model):
+    """One backbone and one head, for any task. `Model` documents the methods."""
+
+    _usual_task: ClassVar[str]
+
+    def __init__(
+        self, backbone: Backbone, head: Head, labels: Sequence[Any] | None = None, task: str | None = None
+    ) -> None:
         super().__init__(backbone)
         if backbone.feature_spec != head.spec:
             raise EEGHeadsError(
                 f"The {head.name} head takes tokens of {head.spec.shape}, but {backbone.name} gives "
                 f"{backbone.feature_spec.shape}. Build the head from backbone.feature_spec."
             )
-        self.head = head
-        self.labels = list(range(head.num_labels) if labels is None else labels)
+        self.head = head.to(backbone.scale.device)
+        self.task = TASKS.create(task or self._usual_task, range(head.num_labels) if labels is None else labels)
         if len(self.labels) != head.num_labels:
-            raise EEGHeadsError(f"The head has {head.num_labels} classes, but {len(self.labels)} labels were given.")
-        #: How the model was trained and how it scored.
-        self.evaluation: dict[str, Any] = {}
-        self.memo: FeatureMemo | None = None
+            raise EEGHeadsError(
+                f"The head has {head.num_labels} {self.task.noun}, but {len(self.labels)} labels were given."
+            )
+        self.evaluation, self.memo = {}, None
         self.tied_curvature = False
         #: For the transformers Trainer, which reads and writes a model's `config`.
         self.config = TrainerConfig()
-        head.surroundings = partial(saving.to_saved, self, "head")
+        head.surroundings = partial(to_saved, self, "head")
+
+    def _contents(self) -> str:
+        return " + ".join(filter(None, self.parts.values()))
 
     def add_adapter(self, name: str, **options: Any) -> Self:
-        """Give each subject weights of their own, by an adapter's name or a preset's. A fresh one changes nothing."""
         if self.adapter is not None:
             raise EEGHeadsError(f"The model has a {self.adapter.name} adapter already. Start from model.merged().")
         self.adapter = create_adapter(name, self, **options).to(self.backbone.scale).train(self.training)
-        self.adapter.surroundings = partial(saving.to_saved, self, "adapter")
+        self.adapter.surroundings = partial(to_saved, self, "adapter")
         return self
 
     @property
@@ -73,12 +77,10 @@ class EEGClassifier(AdaptiveEncoder, Saveable):
         }
 
     def add_lora(self, **options: Any) -> Self:
-        """Wrap one LoRA for everyone around the backbone, and freeze the rest of it."""
         add_lora(self.backbone, **options)
         return self
 
     def tie_curvature(self) -> None:
-        """Let a hyperbolic head use the curvature of a hyperbolic backbone. Other pairs have nothing to tie."""
         space = getattr(self.backbone, "space", None)
         for module in self.head.modules() if isinstance(space, Space) else ():
             if isinstance(getattr(module, "space", None), Space):
@@ -92,7 +94,6 @@ class EEGClassifier(AdaptiveEncoder, Saveable):
         return replace(features, subjects=subjects, domains=domains)
 
     def personalised(self, subjects: Any, count: int) -> AbstractContextManager[None]:
-        """While this lasts, backbone and head give each of `count` trials its subject's weights."""
         return self.adapter.applied(self, names_of(subjects, count)) if self.adapter else nullcontext()
 
     @property
@@ -108,10 +109,6 @@ class EEGClassifier(AdaptiveEncoder, Saveable):
         domains: Any = None,
         num_items_in_batch: Tensor | int | None = None,
     ) -> Any:
-        """Logits for `x` as `prepare` gives it. With class numbers in `labels`, a dict of `loss` and `logits`.
-
-        A Trainer that smooths labels passes `num_items_in_batch`, the trials of a whole step, and always gets a dict.
-        """
         with self.personalised(subjects, len(x)):
             logits = self.head(self.features(x, subjects, domains))
         if labels is None and num_items_in_batch is None:
@@ -119,14 +116,14 @@ class EEGClassifier(AdaptiveEncoder, Saveable):
         extra, share = self.head.extra_loss(), 1 if num_items_in_batch is None else len(x) / num_items_in_batch
         if labels is None:
             return {"logits": logits if extra is None else carrying(logits, share * extra)}
-        return {"loss": share * (F.cross_entropy(logits, labels) + (0 if extra is None else extra)), "logits": logits}
+        loss = self.task.losses(logits, labels).mean()
+        return {"loss": share * (loss + (0 if extra is None else extra)), "logits": logits}
 
     def logits(self, inputs: Inputs) -> Tensor:
         with evaluating(self):
             return torch.cat([self(**batch).float().cpu() for batch in inputs.batches(self.backbone.scale)])
 
-    def embed(self, trials: Trials) -> np.ndarray:
-        """The head's pooled vector for each trial, with new domains met as `predict` meets them offline."""
+    def _embed(self, trials: Trials) -> np.ndarray:
         trials, vectors = self.filtered(trials), []
         with self.visiting(trials), evaluating(self):
             for batch in self.prepare(trials).batches(self.backbone.scale):
@@ -134,12 +131,7 @@ class EEGClassifier(AdaptiveEncoder, Saveable):
                     vectors.append(self.head.embed(self.features(**batch)).float().cpu().numpy())
         return np.concatenate(vectors)
 
-    def predict_proba(self, trials: Trials, adaptation: Adaptation | None = None) -> np.ndarray:
-        """(trials, classes), with the columns in the order of `labels`. The model itself does not change.
-
-        A new domain's statistics come from all of its trials here ("offline"), from those before each trial ("online"),
-        or from the training data ("none"). The default is the recipe's choice.
-        """
+    def _estimate(self, trials: Trials, adaptation: Adaptation | None) -> np.ndarray:
         adaptation = adaptation or self.adaptation
         if adaptation not in get_args(Adaptation):
             raise unknown("adaptation", adaptation, get_args(Adaptation))
@@ -147,22 +139,16 @@ class EEGClassifier(AdaptiveEncoder, Saveable):
             if new := self.new_domains(trials):
                 notice(f"Adapting online to {listing(new)}, from the trials before each one.")
             with self.visiting(trials, "none"):
-                return self.online().predict_proba(trials)
+                return self.online().estimate(trials)
         trials = self.filtered(trials)
         with self.visiting(trials, adaptation) as adapted:
             if adapted:
                 notice(f"Adapted to {listing(adapted)} on the trials given, so these predictions are transductive.")
-            return self.logits(self.prepare(trials)).double().softmax(-1).numpy()
-
-    def predict(self, trials: Trials, adaptation: Adaptation | None = None) -> np.ndarray:
-        return np.asarray(self.labels)[self.predict_proba(trials, adaptation).argmax(1)]
-
-    def online(self, signal: Signal | None = None) -> OnlinePredictor:
-        """`signal` gives the rate and channels of the arrays to come, where they differ from the model's own."""
-        return OnlinePredictor(self, signal)
+            return self.task.estimates(self.logits(self.prepare(trials)).double().numpy())
 
     def calibrate(self, trials: Trials) -> None:
         super().calibrate(trials)
+        self.task.calibrate(trials)
         if self.backbone.takes_domains or hasattr(self.backbone, "learn_classes"):
             self._calibrate_features(trials)
 
@@ -171,34 +157,38 @@ class EEGClassifier(AdaptiveEncoder, Saveable):
         inputs, like, domains = self.prepare(trials), self.backbone.scale, np.unique(trials.domains).tolist()
         fit_moments(self.backbone, self.features, inputs, domains, like)
         if learn := getattr(self.backbone, "learn_classes", None):
-            targets = torch.tensor(trials.class_numbers(self.labels), device=like.device).split(INFERENCE_BATCH)
-            batches = zip(inputs.batches(like), targets, strict=True)
-            learn(((batch["x"], batch["domains"], numbers) for batch, numbers in batches), len(self.labels))
+            names, strata = np.unique(self.task.strata(trials), return_inverse=True)
+            batches = zip(
+                inputs.batches(like), torch.tensor(strata, device=like.device).split(INFERENCE_BATCH), strict=True
+            )
+            learn(((batch["x"], batch["domains"], numbers) for batch, numbers in batches), len(names))
             fit_moments(self.backbone, self.features, inputs, domains, like)
         for layer in per_domain(self.backbone):
             layer.pool(domains)
 
     def update(self, trials: Trials) -> None:
-        """Fold unlabelled trials into the running statistics of their domains."""
         self.align_to(trials, np.unique(trials.domains).tolist())
         if per_domain(self):
             with domain_mode(self, "update"):
                 self.logits(self.prepare(trials))
 
-    def subject_adapter(self, subject: str) -> Snapshot:
-        """All that is one person's own, ready for `save_pretrained` or `push_to_hub`."""
-        return Snapshot(saving.subject_to_saved(self, subject))
+    def remove_subject(self, subject: str) -> None:
+        self.require_subject(subject)
+        self._forget(subject)
 
-    def load_subject(self, source: str | Path, **hub: Any) -> str:
-        """Add the person that `subject_adapter` saved, and return their name."""
-        return saving.load_subject(self, fetch_saved(source, **hub), source)
+    def _subject_to_saved(self, subject: str) -> Saved:
+        return subject_to_saved(self, subject)
+
+    def _check_subject(self, saved: Saved, source: object) -> None:
+        check_subject(self, saved, source)
+
+    def _take_subject(self, saved: Saved, source: object) -> None:
+        load_subject(self, saved, source)
 
     def shared_lora(self) -> Snapshot:
-        """The shared LoRA in peft's format, with the head and without the base backbone."""
-        return Snapshot(saving.to_saved(self, "lora"))
+        return Snapshot(to_saved(self, "lora"))
 
     def merged(self, subject: str | None = None) -> Self:
-        """A plain copy with the shared LoRA and one subject's weights (None: a stranger's) folded in."""
         if subject is not None:
             self.require_subject(subject)
         plain = copy.deepcopy(self).eval()
@@ -213,18 +203,21 @@ class EEGClassifier(AdaptiveEncoder, Saveable):
         return plain
 
     def to_saved(self) -> Saved:
-        return saving.to_saved(self)
+        return to_saved(self)
 
     @classmethod
-    def from_pretrained(cls, source: str | Path, backbone: nn.Module | str | Path | None = None, **hub: Any) -> Any:
-        """Load a whole model, or a head, LoRA or hypernetwork with the backbone that it names, in evaluation mode.
+    def _rebuild(cls, saved: Saved, source: object, backbone: Any, **hub: Any) -> Model:
+        return from_saved(cls, saved, source, backbone, **hub)
 
-        What the recipe `auto` saved comes back as a `Blend`, which has the same methods.
-        `backbone` supplies that backbone where it is not published, or the module of `AutoBackbone.from_module`.
-        `hub` takes huggingface-hub's usual arguments.
-        """
-        saved = fetch_saved(source, **hub)
-        if saved.config["kind"] != "blend":
-            return saving.from_saved(cls, saved, source, backbone, **hub)
-        with rebuilding(source, saved):
-            return Blend.from_saved(saved, lambda member: saving.from_saved(cls, member, source))
+
+class EEGClassifier(SingleModel, kind="model"):
+    """A backbone and a head that give each trial a class.
+
+    Args:
+        backbone: Turns a trial into tokens.
+        head: Turns tokens into logits. Build it from `backbone.feature_spec`.
+        labels: The classes, in the order of the logits. `fit` takes them from the trials if they are not given.
+        task: The name of the task, by default "classification".
+    """
+
+    _usual_task = "classification"

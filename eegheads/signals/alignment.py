@@ -7,7 +7,7 @@ import numpy as np
 from scipy.signal import get_window
 
 from eegheads.errors import EEGHeadsError
-from eegheads.options import Between, Share
+from eegheads.utils.options import Between, Share
 
 _NEGLIGIBLE = 1e-6  # of the largest eigenvalue: an average reference or ICA leaves only rounding noise below this
 

@@ -6,25 +6,14 @@ from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import stats
 from sklearn import metrics
 
 from eegheads.data.splits import in_order
+from eegheads.tasks.subjects import balancing_weights, standard_error, subject_weights
 
+_DRAWS = 20_000
 Metric = Callable[[np.ndarray, np.ndarray, np.ndarray], float]
-
-
-def subject_weights(subjects: np.ndarray) -> np.ndarray:
-    """Weights of mean one for trials, under which every subject counts alike."""
-    _, which, counts = np.unique(subjects, return_inverse=True, return_counts=True)
-    return len(which) / (len(counts) * counts[which])
-
-
-def balancing_weights(targets: np.ndarray, subjects: np.ndarray | None = None) -> np.ndarray:
-    """Weights of mean one, under which every class counts alike, and within a class every subject who has it."""
-    weights = np.ones(len(targets))
-    for label in np.unique(targets) if subjects is not None else ():
-        weights[targets == label] = subject_weights(np.asarray(subjects)[targets == label])
-    return weights * subject_weights(targets)
 
 
 def _on_choices(metric: Callable[..., float], targets: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> float:
@@ -109,16 +98,27 @@ def recalls(counts: np.ndarray) -> np.ndarray:
     return (counts.diagonal(0, 1, 2) / np.where(totals, totals, np.nan))[:, totals.any(0)]
 
 
-def standard_error(table: np.ndarray) -> float | None:
-    """That of the mean over classes of the mean over subjects of `table`, with subjects as the independent units.
+def chance_p_value(counts: np.ndarray) -> float:
+    """Two-sided: would labels that have nothing to do with the answers give this balanced accuracy of `confusions`?
 
-    It is None if some class has a single subject, since nothing then shows how people differ in that class.
+    Subjects of one class swap labels with each other. The others have theirs shuffled within themselves, once as whole
+    classes, since neighbouring trials resemble each other, and once trial by trial, since a class of few trials is
+    noisier than a class of many. The larger p-value counts.
     """
-    people = np.isfinite(table).sum(0)
-    if people.min() < 2:
-        return None
-    influence = np.nansum((table - np.nanmean(table, 0)) / np.sqrt(people * (people - 1)), 1) / table.shape[1]
-    return float(np.linalg.norm(influence))
+    rng, totals = np.random.default_rng(0), counts.sum(2)
+    answers, has = counts / totals.clip(1)[..., None], totals > 0
+    weight = 1 / (has.sum(0).clip(1) * has.any(0).sum())
+    observed = (answers.diagonal(0, 1, 2) * weight).sum()
+    single = has.sum(1) == 1
+    labels = rng.permuted(np.tile(has[single].argmax(1), (_DRAWS, 1)), axis=1)
+    null = np.tile((answers[single].sum(1) * weight)[np.arange(single.sum()), labels].sum(1), (2, 1))
+    for subject in np.flatnonzero(~single):
+        own, given = np.flatnonzero(has[subject]), counts[subject].sum(0)
+        null[0] += answers[subject][rng.permuted(np.tile(own, (_DRAWS, 1)), axis=1), own] @ weight[own]
+        tables = stats.random_table.rvs(totals[subject], given, size=_DRAWS, random_state=rng)
+        null[1] += tables.diagonal(0, 1, 2) @ (weight / totals[subject].clip(1))
+    tail = np.minimum((null >= observed - 1e-9).sum(1), (null <= observed + 1e-9).sum(1))
+    return float(min(1.0, 2 * (tail.max() + 1) / (_DRAWS + 1)))
 
 
 def summarize(targets: np.ndarray, probabilities: np.ndarray, subjects: np.ndarray) -> dict[str, Any]:

@@ -1,1 +1,5 @@
 """Recipes, the training loop and evaluation."""
+
+from eegheads.utils.moved import old_names
+
+__getattr__ = old_names(__name__)

@@ -8,14 +8,16 @@ from typing import Any
 import numpy as np
 import torch
 
-from eegheads.auto import AutoBackbone, AutoHead
 from eegheads.backbones.base import BACKBONES, Backbone
-from eegheads.blend import Blend
-from eegheads.data.cut import describe_events
 from eegheads.data.trials import Trials
-from eegheads.errors import EEGHeadsError, listing
+from eegheads.errors import EEGHeadsError
 from eegheads.features import Signal
-from eegheads.model import EEGClassifier
+from eegheads.models.auto import AutoBackbone, AutoHead
+from eegheads.models.base import Model
+from eegheads.models.blend import Blend
+from eegheads.models.single import EEGClassifier
+from eegheads.tasks.base import TASKS, Task
+from eegheads.tasks.classification import classes_of as classes_of
 from eegheads.training.recipes import Recipe
 
 
@@ -25,18 +27,6 @@ def seeded(*key: int) -> Iterator[None]:
     with torch.random.fork_rng():
         torch.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
         yield
-
-
-def classes_of(trials: Trials) -> list[Any]:
-    if trials.labels is None:
-        events = f" The events are: {describe_events(trials.source.events)}." if trials.source else ""
-        raise EEGHeadsError(f"The trials have no labels, and training needs them. Give labels, or --events.{events}")
-    classes = np.unique(trials.labels).tolist()
-    if len(classes) < 2:
-        raise EEGHeadsError(
-            f"The trials have one class only ({listing(classes)}). Give at least two, as with --events."
-        )
-    return classes
 
 
 def split_name(part: dict[str, Any], kind: str) -> tuple[str, dict[str, Any]]:
@@ -53,20 +43,37 @@ def build_backbone(recipe: Recipe, signal: Signal) -> Backbone:
     return build(name, signal.at_rate(recipe.data.sfreq or signal.sfreq), **options)
 
 
-def build_model(recipe: Recipe | str, trials: Trials, labels: list[Any] | None = None, **settings: Any) -> Any:
-    """The untrained `EEGClassifier` of a recipe, or its empty `Blend`, for the signal and classes of `trials`."""
-    recipe, classes = Recipe.load(recipe, settings), labels or classes_of(trials)
+def build_model(
+    recipe: Recipe | str,
+    trials: Trials,
+    labels: list[Any] | None = None,
+    task: str | Task = "classification",
+    **settings: Any,
+) -> Model:
+    """The untrained model of a recipe. That of `auto` is a `Blend` with no members yet.
+
+    Args:
+        recipe: A name from `eegheads list`, or a .toml file.
+        trials: They give the model its channels, rate and length, and its labels.
+        labels: The names of the outputs, if not those of `trials` in sorted order.
+        task: The name of the task.
+        **settings: Changes to the recipe, such as `head="rhop"`.
+    """
+    recipe = Recipe.load(recipe, settings)
+    if not isinstance(task, Task):
+        task = TASKS.create(task, labels) if labels else TASKS[task].of(trials)
     if recipe.search.candidates:
-        return Blend(classes)
+        return Blend(copy.deepcopy(task))
     name, options = split_name(recipe.head, "head")
     with seeded(recipe.train.seed):
         backbone = build_backbone(recipe, trials.signal)
-        model = EEGClassifier(backbone, AutoHead.create(name, backbone.feature_spec, len(classes), **options), classes)
+        head = AutoHead.create(name, backbone.feature_spec, len(task.labels), **options)
+    model = EEGClassifier(backbone, head, task.labels, task.name)
     equip(model, recipe)
     return model
 
 
-def equip(model: EEGClassifier, recipe: Recipe) -> None:
+def equip(model: Model, recipe: Recipe) -> None:
     """Add what the recipe puts around a backbone and a head, unless the model has it already."""
     model.use_alignment(recipe.data.align, recipe.data.align_options)
     model.adaptation = recipe.data.adaptation
@@ -80,13 +87,6 @@ def equip(model: EEGClassifier, recipe: Recipe) -> None:
             model.add_adapter(name, **options)
 
 
-def match_labels(model: EEGClassifier | Blend, trials: Trials) -> None:
-    """Give the model the classes of `trials`, unless it has them already in an order of its own."""
-    classes = classes_of(trials)
-    if len(classes) != len(model.labels):
-        raise EEGHeadsError(
-            f"The trials have {len(classes)} classes ({listing(classes)}) but the head has {len(model.labels)}. "
-            f"Build it with num_labels={len(classes)}."
-        )
-    if set(model.labels) != set(classes):
-        model.labels = classes
+def match_labels(model: Model, trials: Trials) -> None:
+    """Give the model the labels of `trials`, unless it has them already in an order of its own."""
+    model.task = model.task.matched(trials)

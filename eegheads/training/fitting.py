@@ -1,6 +1,6 @@
 """Train one model on the trials that a fold allows: by the loop, or in closed form."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -11,12 +11,14 @@ from eegheads.data import splits
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
 from eegheads.layers.norms import Standardize
-from eegheads.model import EEGClassifier
+from eegheads.models.base import Model
+from eegheads.tasks.base import Task
 from eegheads.training.loop import Job, best_epoch
 from eegheads.training.pretraining import pretrain_encoder
 from eegheads.training.recipes import Recipe
 from eegheads.training.ridge import fit_ridge
 from eegheads.training.supervised import train_model
+from eegheads.utils.devices import choose_device
 
 _MOST_GROUPS = 40
 
@@ -28,6 +30,11 @@ class Training:
     record: dict[str, Any] = field(default_factory=dict)
     #: After a closed-form fit, each trial's logits from the other groups.
     held_out: np.ndarray | None = None
+
+
+def stratified(trials: Trials, task: Task) -> Trials:
+    """`trials` with labels that a split can treat as classes."""
+    return replace(trials, labels=task.strata(trials))
 
 
 def inner_groups(trials: Trials, split: str, most: int = _MOST_GROUPS) -> np.ndarray:
@@ -46,9 +53,10 @@ def inner_groups(trials: Trials, split: str, most: int = _MOST_GROUPS) -> np.nda
     return numbers % most
 
 
-def train_on(model: EEGClassifier, trials: Trials, recipe: Recipe, split: str, job: Job) -> Training:
-    settings = recipe.train
-    held_back = splits.validation_mask(trials, split, settings.validation * (settings.solver != "ridge"), settings.seed)
+def train_on(model: Model, trials: Trials, recipe: Recipe, split: str, job: Job) -> Training:
+    settings, share = recipe.train, recipe.train.validation * (recipe.train.solver != "ridge")
+    held_back = splits.validation_mask(stratified(trials, model.task), split, share, settings.seed)
+    model.to(choose_device(job.device, model))
     train, validation = trials[~held_back], trials[held_back]
     model.calibrate(train)
     if recipe.pretrain.epochs:
@@ -61,7 +69,7 @@ def train_on(model: EEGClassifier, trials: Trials, recipe: Recipe, split: str, j
 
 
 @torch.no_grad()
-def _solve(model: EEGClassifier, trials: Trials, recipe: Recipe, split: str) -> Training:
+def _solve(model: Model, trials: Trials, recipe: Recipe, split: str) -> Training:
     *before, last = model.head.classifier if isinstance(model.head.classifier, nn.Sequential) else [None]
     linear = isinstance(last, nn.Linear) and all(isinstance(m, Standardize | nn.Identity | nn.Dropout) for m in before)
     if not (linear and model.head.fixed_embedding) or model.adapter is not None or model.backbone.lora is not None:
@@ -70,13 +78,13 @@ def _solve(model: EEGClassifier, trials: Trials, recipe: Recipe, split: str) -> 
             "Choose a head such as linear, flatten or rhop and no adapter, or train.solver=gradient."
         )
     assert isinstance(last, nn.Linear)
-    x = torch.from_numpy(model.eval().embed(trials))
+    x = torch.from_numpy(model.eval().embed(trials)).to(model.device)
     for layer in (layer for layer in before if isinstance(layer, Standardize)):
         layer.running_mean.copy_(x.mean(0))
         layer.running_var.copy_(x.var(0, correction=0))
-        x = layer(x.to(layer.running_mean)).cpu()
-    targets, groups = trials.class_numbers(model.labels), inner_groups(trials, split)
-    ridge = fit_ridge(x, targets, groups, len(model.labels), recipe.train.class_weights, trials.subjects)
+        x = layer(x.to(layer.running_mean))
+    targets, groups = model.task.targets(trials), inner_groups(stratified(trials, model.task), split)
+    ridge = fit_ridge(x, targets, groups, model.task, recipe.train.class_weights, trials.subjects)
     last.weight.copy_(ridge.weight)
     last.bias.copy_(ridge.bias)
     return Training(np.zeros(len(trials), bool), {"penalty": ridge.penalty, "history": []}, ridge.held_out)

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Callable
 from contextlib import nullcontext
 from dataclasses import dataclass, replace
 from pathlib import Path
@@ -17,22 +18,36 @@ from torch.optim import Optimizer
 
 from eegheads.data.cache import key_of
 from eegheads.errors import EEGHeadsError
-from eegheads.progress import track
 from eegheads.training import processes
 from eegheads.training.building import seeded
 from eegheads.training.optimizers import build_optimizers, build_schedule
 from eegheads.training.recipes import TrainSettings
 from eegheads.training.resuming import History, LoopState
+from eegheads.utils.devices import Device, choose_device
+from eegheads.utils.progress import track
 
 
 @dataclass(frozen=True)
 class Job:
-    """What to call a run of the loop, where it keeps its progress, and which of accelerate's trackers it reports to."""
+    """What to call a run of the loop, where it keeps its progress, which tracker it reports to, and its device."""
 
     title: str
     checkpoints: Path | None = None
     log_with: Any = None
     log_dir: Path | None = None
+    device: Device = None
+
+    @staticmethod
+    def of(
+        checkpoints: str | Path | None,
+        key: Callable[[], str],
+        log_with: Any,
+        log_dir: str | Path | None,
+        device: Device,
+    ) -> "Job":
+        """A job whose progress, if it keeps any, is in a folder of `checkpoints` that `key` names."""
+        progress = Path(checkpoints, key()) if checkpoints else None
+        return Job("", progress, log_with, Path(log_dir) if log_dir else None, device)
 
     def named(self, title: str) -> "Job":
         return replace(self, title=title)
@@ -62,12 +77,13 @@ def minimize(objective: Objective, job: Job | str) -> History:
     job = Job(job) if isinstance(job, str) else job
     settings = objective.settings
     logging = {"log_with": job.log_with, "project_dir": job.log_dir or "logs"}
-    with processes.accelerating(settings.precision, **logging) as accelerator:
+    device = choose_device(job.device, objective)
+    with processes.accelerating(settings.precision, device, **logging) as accelerator:
         if job.log_with is not None:
             if not accelerator.log_with:
                 raise EEGHeadsError(f"The tracker {job.log_with} is not installed. Install it, or drop --log-with.")
             accelerator.init_trackers("eegheads", {key: str(value) for key, value in vars(settings).items()})
-        return _train(objective.to(accelerator.device), job, accelerator)
+        return _train(objective.to(device), job, accelerator)
 
 
 def _train(objective: Objective, job: Job, accelerator: Accelerator) -> History:

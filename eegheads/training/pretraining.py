@@ -11,15 +11,17 @@ from torch import Tensor, nn
 from eegheads.backbones.base import BACKBONES, Backbone
 from eegheads.data.cache import key_of
 from eegheads.data.trials import Trials
-from eegheads.encoder import Encoder, Inputs
 from eegheads.hub.format import fingerprint
 from eegheads.layers.lorentz import Space
 from eegheads.layers.regroup import Regroup
+from eegheads.models.base import Model
+from eegheads.models.encoder import Encoder, Inputs
 from eegheads.training import processes
 from eegheads.training.augment import span_mask
 from eegheads.training.building import seeded
 from eegheads.training.loop import History, Job, Objective, minimize
 from eegheads.training.recipes import Recipe, TrainSettings
+from eegheads.utils.devices import Device, choose_device
 
 _CODE, _MAPS, _MOST_FEATURES = 32, 4, 100_000
 DEFAULT_EPOCHS = 30
@@ -59,7 +61,9 @@ class Reconstruction(Objective):
         return errors.mean() if whole else errors[mask].mean()
 
 
-def pretrain_encoder(encoder: Encoder, trials: Trials, recipe: Recipe, job: Job | str = "Pretraining") -> History:
+def pretrain_encoder(
+    encoder: Encoder | Model, trials: Trials, recipe: Recipe, job: Job | str = "Pretraining"
+) -> History:
     with seeded(recipe.train.seed):
         objective = Reconstruction(encoder.backbone, encoder.prepare(trials), recipe)
     history = minimize(objective, job)
@@ -82,11 +86,12 @@ def pretrain(
     checkpoints: str | Path | None = None,
     log_with: Any = None,
     log_dir: str | Path | None = None,
+    device: Device = None,
     **settings: Any,
 ) -> History:
     """Train `backbone` in place on all of `trials`, by the recipe's `data` and `pretrain`. Reads no label.
 
-    `checkpoints`, `log_with` and `log_dir` are as in `fit`.
+    `checkpoints`, `log_with`, `log_dir`, `device` and `settings` are as in `fit`.
     """
     if "epochs" in settings:
         settings["pretrain.epochs"] = settings.pop("epochs")
@@ -95,12 +100,13 @@ def pretrain(
     encoder, trials = Encoder(backbone), trials.with_filters([recipe.data.filter])
     encoder.use_alignment(recipe.data.align, recipe.data.align_options)
     processes.share_weights(backbone)
-    progress = None
-    if checkpoints:
+
+    def key() -> str:
         content = [*map(key_of, trials.chunks()), key_of(trials.domains)]
-        progress = Path(checkpoints, key_of(recipe, content, backbone.config, fingerprint(backbone.state_dict())))
-    encoder.calibrate(trials)
-    job = Job("Pretraining", progress, log_with, Path(log_dir) if log_dir else None)
+        return key_of(recipe, content, backbone.config, fingerprint(backbone.state_dict()))
+
+    job = Job.of(checkpoints, key, log_with, log_dir, choose_device(device, backbone)).named("Pretraining")
+    encoder.to(job.device).calibrate(trials)
     history = pretrain_encoder(encoder, trials, recipe, job)
     backbone.eval()
     return history

@@ -1,4 +1,4 @@
-"""Devices and many processes, through accelerate."""
+"""Many processes, through accelerate."""
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -11,16 +11,15 @@ from accelerate.utils import broadcast_object_list, parse_flag_from_env
 from torch import nn
 
 from eegheads.errors import EEGHeadsError, notice
+from eegheads.utils.devices import Device, choose_device
+from eegheads.utils.moved import old_names
 
+__getattr__ = old_names(__name__)
 T = TypeVar("T")
 
 
 def _state() -> PartialState:
     return PartialState(cpu=parse_flag_from_env("ACCELERATE_USE_CPU") or not torch.accelerator.is_available())
-
-
-def device() -> torch.device:
-    return _state().device
 
 
 def is_first() -> bool:
@@ -53,14 +52,16 @@ def _own_settings() -> Iterator[None]:
 
 
 @contextmanager
-def accelerating(precision: str | None, **logging: Any) -> Iterator[Accelerator]:
+def accelerating(precision: str | None, device: Device = None, **logging: Any) -> Iterator[Accelerator]:
     """An accelerator for one run. `precision` None follows the launcher, and is float32 without one."""
     # Statistics are averaged after each epoch, where DDP would overwrite them with those of the first process.
     sharing = DistributedDataParallelKwargs(broadcast_buffers=False, find_unused_parameters=True)
-    on_cpu = device().type == "cpu"
+    on_cpu = choose_device(device).type == "cpu"
     with _own_settings():
         try:
-            accelerator = Accelerator(cpu=on_cpu, mixed_precision=precision, kwargs_handlers=[sharing], **logging)
+            accelerator = Accelerator(
+                device_placement=False, cpu=on_cpu, mixed_precision=precision, kwargs_handlers=[sharing], **logging
+            )
         except ValueError as error:
             raise EEGHeadsError(f"accelerate refused these settings: {error}") from None
         if on_cpu and accelerator.mixed_precision == "fp16":

@@ -6,10 +6,10 @@ from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
 
-from eegheads import resources
-from eegheads.data.filters import Filter
 from eegheads.errors import EEGHeadsError, unknown
-from eegheads.options import Amount, Count, Positive, Share, Whole, checked, option_types
+from eegheads.signals.filters import Filter
+from eegheads.utils import resources
+from eegheads.utils.options import Amount, Count, Positive, Share, Whole, checked, option_types
 
 
 @dataclass(frozen=True)

@@ -1,14 +1,16 @@
-"""Ridge regression on class targets, with its penalty chosen by leaving out groups, all in closed form."""
+"""Ridge regression with its penalty chosen by leaving out groups, all in closed form."""
 
 from dataclasses import dataclass
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
-from scipy.special import log_softmax
 from torch import Tensor
 
-from eegheads.training.metrics import balancing_weights
+from eegheads.tasks.base import Task
+from eegheads.tasks.classification import as_task
+from eegheads.utils.moved import old_names
+
+__getattr__ = old_names(__name__)
 
 PENALTIES = (0.03, 0.1, 0.3, 1, 3, 10, 30, 100, 300)  # times the mean eigenvalue
 
@@ -24,44 +26,32 @@ class Ridge:
 
 
 def agreement(scores: np.ndarray, targets: np.ndarray, subjects: np.ndarray | None = None) -> float:
-    """The cosine between scores (trials, classes) and the truth, weighted as balanced accuracy is, but smoother."""
-    root = np.sqrt(balancing_weights(targets, subjects))[:, None]
-    truth, scores = root * (np.eye(scores.shape[1])[targets] - 1 / scores.shape[1]), root * scores
-    return float((truth * scores).sum() / (np.linalg.norm(truth) * np.linalg.norm(scores) + 1e-30))
+    """`Task.agreement` for class numbers."""
+    return as_task(scores.shape[1]).agreement(scores, targets, subjects)
 
 
-def stack(
-    scores: list[np.ndarray], targets: np.ndarray, subjects: np.ndarray | None = None, shrinkage: float = 0.02
-) -> np.ndarray:
-    """The non-negative weights under which the softmax of summed `scores` has the least class-balanced log loss."""
-    sizes = np.array([each.std() + 1e-30 for each in scores])
-    inputs, share = np.stack(scores, -1) / sizes, balancing_weights(targets, subjects)[:, None] / len(targets)
-    truth, penalty = np.eye(inputs.shape[1])[targets], shrinkage * min(1.0, 200 / len(targets))
-
-    def loss(weights: np.ndarray) -> tuple[float, np.ndarray]:
-        logarithms = log_softmax(inputs @ weights, 1)
-        gradient = np.einsum("nk,nkm->m", share * (np.exp(logarithms) - truth), inputs)
-        return -(share * truth * logarithms).sum() + penalty * weights @ weights, gradient + 2 * penalty * weights
-
-    return minimize(loss, np.zeros(len(scores)), jac=True, bounds=[(0, None)] * len(scores)).x / sizes
+def stack(scores: list[np.ndarray], targets: np.ndarray, shrinkage: float = 0.02) -> np.ndarray:
+    """`Task.stack` for class numbers."""
+    return as_task(scores[0].shape[1]).stack(scores, targets, None, shrinkage)
 
 
 def fit_ridge(
     x: Tensor,
     targets: np.ndarray,
     groups: np.ndarray,
-    classes: int,
+    task: Task | int,
     balanced: bool = True,
     subjects: np.ndarray | None = None,
 ) -> Ridge:
     """One eigendecomposition serves every penalty and every left-out group. The logits come calibrated."""
-    root = torch.tensor(balancing_weights(targets) if balanced else np.ones(len(x))).sqrt().unsqueeze(1)
+    task, x = as_task(task), x.cpu() if x.device.type == "mps" else x  # which has no float64
+    root = torch.tensor(task.weights(targets, None, balanced), device=x.device).sqrt().unsqueeze(1)
     mean = x.double().mean(0)
     x = x.double() - mean
     size = float(x.square().mean(0).sum().clamp_min(1e-20))
     constant = 10 * size**0.5  # a column so large that the penalty barely touches the intercept
     design = root * torch.cat([x, x.new_full((len(x), 1), constant)], 1)
-    truth = root * (torch.eye(classes, dtype=x.dtype)[targets] - 1 / classes)
+    truth = root * torch.tensor(task.ridge_targets(targets), device=x.device)
     dual = len(design) <= design.shape[1]
     values, vectors = torch.linalg.eigh(design @ design.mT if dual else design.mT @ design)
     live = values > 1e-12 * values[-1]
@@ -72,13 +62,13 @@ def fit_ridge(
     held_out = truth.repeat(len(PENALTIES), 1, 1)
     residuals = truth - left @ (shrunk.unsqueeze(-1) * projected)
     for group in np.unique(groups):
-        rows = torch.tensor(np.flatnonzero(groups == group))
+        rows = torch.tensor(np.flatnonzero(groups == group), device=x.device)
         held_out[:, rows] -= _left_out_residuals(left[rows], shrunk, residuals[:, rows])
-    candidates = (held_out / root).numpy()
-    best = int(np.argmax([agreement(scores, targets, subjects) for scores in candidates]))
+    candidates = (held_out / root).cpu().numpy()
+    best = int(np.argmax([task.agreement(scores, targets, subjects) for scores in candidates]))
     coefficients = design.mT @ (left @ (projected / (values + PENALTIES[best] * unit).unsqueeze(1)))
     # Scores that did not hold up on left-out groups keep their order, and say next to nothing.
-    sharpness = max(float(stack([candidates[best]], targets, subjects)[0]), 1e-2)
+    sharpness = max(float(task.stack([candidates[best]], targets, subjects)[0]), 1e-2)
     weight = sharpness * coefficients[:-1].mT
     bias = sharpness * constant * coefficients[-1] - weight @ mean
     return Ridge(weight, bias, sharpness * candidates[best], PENALTIES[best])
@@ -92,7 +82,9 @@ def _left_out_residuals(left: Tensor, shrunk: Tensor, residuals: Tensor) -> Tens
     for diagonal, residual in zip(shrunk, residuals, strict=True):
         scaled = left * diagonal.sqrt()
         inner = scaled @ scaled.mT if gram is None else gram * torch.outer(diagonal, diagonal).sqrt()
-        factor = torch.linalg.cholesky_ex((1 + 1e-10) * torch.eye(len(inner), dtype=inner.dtype) - inner).L
+        factor = torch.linalg.cholesky_ex(
+            (1 + 1e-10) * torch.eye(len(inner), dtype=inner.dtype, device=inner.device) - inner
+        ).L
         answer = torch.cholesky_solve(residual if small else scaled.mT @ residual, factor)
         solved.append(answer if small else residual + scaled @ answer)
     return torch.stack(solved)

@@ -7,19 +7,19 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.blend import Blend, scores_of
 from eegheads.data.splits import one_class_each
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.layers.domains import per_domain
-from eegheads.model import EEGClassifier
-from eegheads.progress import track
+from eegheads.models.base import Model
+from eegheads.models.blend import Blend
+from eegheads.tasks.base import Task
+from eegheads.tasks.subjects import mean_of, standard_error
 from eegheads.training.building import build_model
-from eegheads.training.fitting import Training, inner_groups, train_on
+from eegheads.training.fitting import Training, inner_groups, stratified, train_on
 from eegheads.training.loop import Job
-from eegheads.training.metrics import confusions, recalls, score, standard_error
 from eegheads.training.recipes import Recipe, TrainSettings
-from eegheads.training.ridge import agreement, stack
+from eegheads.utils.progress import track
 
 _FRONTAL = re.compile(r"(Fp|AF|F[789]|F10)[^-]*(-(Fp|AF|F\d).*)?$")
 _GIVEN = "given backbone"
@@ -45,29 +45,49 @@ BUDGETS = {"quick": Budget(2e7, 1500, 0), "default": Budget(1.5e8, 5000, 2.5e7),
 @dataclass
 class _Tried:
     name: str
-    members: list[EEGClassifier]
+    members: list[Model]
     #: Each trial's logits from models that did not train on its group; None if the candidate was given up.
     held_out: np.ndarray | None
     note: str = ""
+
+
+@dataclass
+class _Truth:
+    """What held-out outputs are measured against."""
+
+    task: Task
+    targets: np.ndarray
+    subjects: np.ndarray
+
+    def agreement(self, outputs: np.ndarray, rows: Any = slice(None)) -> float:
+        return self.task.agreement(outputs[rows], self.targets[rows], self.subjects[rows])
+
+    def stack(self, outputs: list[np.ndarray]) -> np.ndarray:
+        return self.task.stack(outputs, self.targets, self.subjects)
+
+    def headline(self, outputs: np.ndarray) -> float:
+        name = self.task.headline
+        return self.task.score(self.targets, self.task.estimates(outputs), [name], self.subjects)[name]
 
 
 def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -> Training:
     budget = BUDGETS[recipe.search.budget]
     held_back = np.zeros(len(trials), bool)
     trials = _within_budget(replace(trials, source=None), budget, recipe.train.seed)
-    targets, tried = trials.class_numbers(blend.labels), list[_Tried]()
-    candidates = _candidates(recipe, trials)
+    task, tried, candidates = blend.task, list[_Tried](), _candidates(recipe, trials)
+    task.calibrate(trials)
+    truth = _Truth(task, task.targets(trials), trials.subjects)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Adapt(ed|ing)|Too few trials", Notice)
         for name, candidate in track(candidates.items(), job.title, len(candidates)):
-            step = _Step(name, trials, targets, blend.labels, split, job.named(f"{job.title}, {name}"))
+            step = _Step(name, trials, truth, split, job.named(f"{job.title}, {name}"))
             tried.append(step.attempt(candidate, budget, tried))
-        eyes = _eye_warning(trials, targets, blend.labels, recipe, split, job)
+        eyes = _eye_warning(trials, truth, split, job)
     finished = [each for each in tried if each.held_out is not None]
     if not finished:
         reason = f"{tried[0].name}: {tried[0].note.rstrip('.')}" if tried else "all need unlabelled test trials"
         raise EEGHeadsError(f"No candidate of the search could be fitted ({reason}). Give others, or another budget.")
-    weights = _weights([each.held_out for each in finished if each.held_out is not None], targets, trials.subjects)
+    weights = _weights([each.held_out for each in finished if each.held_out is not None], truth)
     chosen = [(each, weight) for each, weight in zip(finished, weights, strict=True) if weight > 0]
     chosen.sort(key=lambda pair: pair[0].members[0].signal.sfreq != trials.signal.sfreq)  # for `Blend.signal`
     blend.set_members(
@@ -76,10 +96,7 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -
         trials.filters,
     )
     spread = {each.name: float(weight * np.std(each.held_out)) for each, weight in chosen}  # type: ignore[arg-type]
-    rows = [
-        _row(each, targets, trials.subjects, spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0))
-        for each in tried
-    ]
+    rows = [_row(each, truth, spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0)) for each in tried]
     return Training(held_back, {"history": [], "candidates": rows, "trials_searched": len(trials), "warnings": eyes})
 
 
@@ -127,27 +144,26 @@ def _candidates(recipe: Recipe, trials: Trials) -> dict[str, Recipe]:
 class _Step:
     name: str
     trials: Trials
-    targets: np.ndarray
-    labels: list[Any]
+    truth: _Truth
     split: str
     job: Job
 
-    def _fit(self, recipe: Recipe, trials: Trials, part: str = "") -> tuple[EEGClassifier, Training]:
+    def _fit(self, recipe: Recipe, trials: Trials, part: str = "") -> tuple[Model, Training]:
         trials = trials.with_filters([recipe.data.filter])
-        model = build_model(recipe, trials, labels=self.labels)
+        model = build_model(recipe, trials, task=self.truth.task)
         return model, train_on(model, trials, recipe, self.split, self.job.named(self.job.title + part))
 
-    def _inner(self, recipe: Recipe, bar: list[np.ndarray]) -> tuple[list[EEGClassifier], np.ndarray | None]:
+    def _inner(self, recipe: Recipe, bar: list[np.ndarray]) -> tuple[list[Model], np.ndarray | None]:
         """A model for each inner fold, and their held-out logits; None if the first falls well short of `bar`."""
-        folds, members = inner_groups(self.trials, self.split, _INNER_FOLDS), []
-        held_out = np.zeros((len(self.trials), len(self.labels)))
+        task, members = self.truth.task, []
+        folds = inner_groups(stratified(self.trials, task), self.split, _INNER_FOLDS)
+        held_out = np.zeros((len(self.trials), len(task.labels)))
         for fold in np.unique(folds):
             out = folds == fold
             members.append(self._fit(recipe, self.trials[~out], f", inner fold {fold}")[0])
-            held_out[out] = scores_of(members[-1].predict_proba(self.trials[out]))
-            truth = self.targets[out], self.trials.subjects[out]
-            best = max((agreement(scores[out], *truth) for scores in bar), default=-1.0)
-            if len(members) == 1 and agreement(held_out[out], *truth) < _WORTH_GOING_ON * best:
+            held_out[out] = task.outputs(members[-1].estimate(self.trials[out]))
+            best = max((self.truth.agreement(scores, out) for scores in bar), default=-1.0)
+            if len(members) == 1 and self.truth.agreement(held_out, out) < _WORTH_GOING_ON * best:
                 return [], None
         return members, held_out
 
@@ -182,48 +198,49 @@ class _Step:
         return _Tried(self.name, members, held_out, note)
 
 
-def _weights(scores: list[np.ndarray], targets: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+def _weights(scores: list[np.ndarray], truth: _Truth) -> np.ndarray:
     """Stack, drop the members that hardly count, and stack again. If nothing holds up, a whisper of the best."""
-    spread = stack(scores, targets, subjects) * [each.std() for each in scores]
+    spread = truth.stack(scores) * [each.std() for each in scores]
     kept, weights = np.flatnonzero(spread > _NEGLIGIBLE * spread.sum()), np.zeros(len(scores))
     if len(kept):
-        weights[kept] = stack([scores[index] for index in kept], targets, subjects)
+        weights[kept] = truth.stack([scores[index] for index in kept])
     if not weights.any():
-        weights[np.argmax([agreement(each, targets, subjects) for each in scores])] = 1e-2
+        weights[np.argmax([truth.agreement(each) for each in scores])] = 1e-2
     return weights
 
 
-def _balanced_accuracy(targets: np.ndarray, logits: np.ndarray, subjects: np.ndarray) -> float:
-    return score(targets, logits, ["balanced_accuracy"], subjects)["balanced_accuracy"]
-
-
-def _row(tried: _Tried, targets: np.ndarray, subjects: np.ndarray, share: float) -> dict[str, Any]:
-    inner = None if tried.held_out is None else _balanced_accuracy(targets, tried.held_out, subjects)
+def _row(tried: _Tried, truth: _Truth, share: float) -> dict[str, Any]:
+    inner = None if tried.held_out is None else truth.headline(tried.held_out)
     adaptive = any(member.aligner is not None or per_domain(member) for member in tried.members)
     return {
         "name": tried.name,
-        "inner_balanced_accuracy": inner,
+        f"inner_{truth.task.headline}": inner,
         "share": share,
         "adaptive": adaptive,
         "note": tried.note,
     }
 
 
-def _eye_warning(trials: Trials, targets: np.ndarray, labels: list, recipe: Recipe, split: str, job: Job) -> list[str]:
+def _eye_warning(trials: Trials, truth: _Truth, split: str, job: Job) -> list[str]:
     """Eye movements show as slow waves at the front of the head. Do those alone predict the labels?"""
     if not (frontal := [name for name in trials.signal.ch_names if _FRONTAL.match(name)]):
         return []
     probe = Recipe.load(
         "linear-probe", {"backbone": "waveform", "backbone.high": 4, "head": "flatten", "solver": "ridge"}
     )
-    model = build_model(probe, replace(trials, signal=replace(trials.signal, ch_names=frontal)), labels=labels)
+    model = build_model(probe, replace(trials, signal=replace(trials.signal, ch_names=frontal)), task=truth.task)
     held_out = train_on(model, trials, probe, split, job).held_out
     assert held_out is not None
-    counts = np.unique(targets, return_counts=True)[1]
-    accuracy, chance = _balanced_accuracy(targets, held_out, trials.subjects), 1 / len(counts)
-    of_trials = np.sqrt((chance * (1 - chance) / counts).sum()) / len(counts)
-    of_people = standard_error(recalls(confusions(targets, held_out, trials.subjects))) or 0.0
-    if accuracy - chance < max(0.05, 3 * of_trials, 2.5 * of_people):
+    task = truth.task
+    table = {
+        "subject": trials.subjects,
+        **task.label_columns(trials),
+        **task.estimate_columns(task.estimates(held_out)),
+    }
+    own, blind = task.subject_scores(table)
+    accuracy, chance = mean_of(own), mean_of(blind)
+    lead = (chance - accuracy) if task.less_is_better else (accuracy - chance)
+    if lead < max(task.noise(truth.targets), 2.5 * (standard_error(own - blind) or 0.0)):
         return []
     notice(f"Slow frontal activity alone ({listing(frontal)}) predicts the labels, as eye movements would.")
     return [

@@ -6,41 +6,42 @@ from contextlib import contextmanager, nullcontext
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn import functional as F
 
 from eegheads.backbones.base import INFERENCE_BATCH
 from eegheads.data import cache
 from eegheads.data.arrays import chunks_of, collect
 from eegheads.data.trials import Trials
-from eegheads.encoder import Inputs, fit_moments
 from eegheads.features import Features
 from eegheads.layers.domains import per_domain
 from eegheads.layers.modes import evaluating
 from eegheads.layers.norms import Standardize
 from eegheads.layers.transformer import DropPath
-from eegheads.model import EEGClassifier
-from eegheads.training import processes
+from eegheads.models.base import Model
+from eegheads.models.encoder import Inputs, fit_moments
 from eegheads.training.augment import augment
 from eegheads.training.batches import domain_batches
 from eegheads.training.loop import History, Job, Objective, minimize
-from eegheads.training.metrics import balancing_weights, score, subject_weights
 from eegheads.training.recipes import TrainSettings
+from eegheads.utils.devices import choose_device
+from eegheads.utils.moved import old_names
+
+__getattr__ = old_names(__name__)
 
 
-class Classification(Objective):
-    """Cross-entropy, with the whole model run at every step."""
+class Supervised(Objective):
+    """The task's loss, with the whole model run at every step."""
 
-    weights: Tensor
-
-    def __init__(self, model: EEGClassifier, train: Trials, validation: Trials, settings: TrainSettings) -> None:
+    def __init__(self, model: Model, train: Trials, validation: Trials, settings: TrainSettings) -> None:
         super().__init__(len(train), settings)
         self.model, self.validation = model, validation
-        self.targets = train.class_numbers(model.labels)
-        counts = torch.bincount(torch.tensor(self.targets), minlength=len(model.labels)).clamp_min(1)
-        weights = len(train) / (len(counts) * counts) if settings.class_weights else torch.ones(len(counts))
-        self.register_buffer("weights", weights.to(model.backbone.scale), persistent=False)
+        self.targets, self.strata = model.task.targets(train), model.task.strata(train)
+        self.weights = model.task.weights(self.targets, None, settings.class_weights)
         self.inputs = self.stage(train)
         self.validation_inputs = self.stage(validation) if len(validation) else None
+
+    @property
+    def like(self) -> Tensor:
+        return self.model.backbone.scale
 
     def stage(self, trials: Trials) -> Inputs:
         """All the work on `trials` that is the same in every epoch."""
@@ -53,13 +54,13 @@ class Classification(Objective):
         if not (per_domain(self.model) and self.settings.domains_per_batch):
             return super().batches(rng)
         return domain_batches(
-            self.inputs.domains, self.targets, self.settings.batch_size, self.settings.domains_per_batch, rng
+            self.inputs.domains, self.strata, self.settings.batch_size, self.settings.domains_per_batch, rng
         )
 
     def fit_training_domains(self) -> None:
         """Replace running estimates by the exact statistics under the present weights."""
         domains = np.unique(self.inputs.domains).tolist()
-        fit_moments(self, self.logits, self.inputs, domains, self.weights)
+        fit_moments(self, self.logits, self.inputs, domains, self.like)
         for layer in per_domain(self.model):
             layer.expect(domains)
             layer.pool(domains)
@@ -74,15 +75,16 @@ class Classification(Objective):
                 if name.endswith("lora_dropout"):
                     module.train()
 
-    def loss(self, logits: Tensor, targets: np.ndarray, smoothing: float = 0.0) -> Tensor:
-        numbers = torch.as_tensor(targets, device=logits.device)
-        losses = F.cross_entropy(logits.to(self.weights.dtype), numbers, reduction="none", label_smoothing=smoothing)
-        return (losses * self.weights[numbers]).mean()
+    def loss(self, logits: Tensor, targets: np.ndarray, weights: np.ndarray, smoothing: float = 0.0) -> Tensor:
+        losses = self.model.task.losses(
+            logits.to(self.like.dtype), torch.as_tensor(targets, device=logits.device), smoothing
+        )
+        return (losses * torch.as_tensor(weights, dtype=losses.dtype, device=losses.device)).mean()
 
     def forward(self, index: np.ndarray) -> Tensor:
-        logits = self.logits(**self.inputs.batch(index, self.weights))
-        extra = self.model.head.extra_loss()
-        return self.loss(logits, self.targets[index], self.settings.label_smoothing) + (0 if extra is None else extra)
+        logits, extra = self.logits(**self.inputs.batch(index, self.like)), self.model.head.extra_loss()
+        loss = self.loss(logits, self.targets[index], self.weights[index], self.settings.label_smoothing)
+        return loss if extra is None else loss + extra
 
     def validate(self) -> dict[str, float]:
         if any(not layer.learns_in_training for layer in per_domain(self.model)):
@@ -90,19 +92,17 @@ class Classification(Objective):
         if self.validation_inputs is None:
             return {}
         guests = (self.model.known_domains & set(self.validation_inputs.domains)) - set(self.inputs.domains)
-        fit_moments(self, self.logits, self.validation_inputs, sorted(guests), self.weights)
+        fit_moments(self, self.logits, self.validation_inputs, sorted(guests), self.like)
         with evaluating(self):
-            logits = torch.cat([self.logits(**batch) for batch in self.validation_inputs.batches(self.weights)])
-        targets = self.validation.class_numbers(self.model.labels)
-        wanted = {"balanced_accuracy", self.settings.monitor} - {"loss"}
-        probabilities = logits.float().softmax(-1).nan_to_num().cpu().numpy()
-        subjects = self.validation.subjects
-        losses = F.cross_entropy(logits.float().cpu(), torch.tensor(targets), reduction="none").numpy()
-        weights = balancing_weights(targets, subjects) if self.settings.class_weights else subject_weights(subjects)
-        return {"loss": float(np.mean(losses * weights)), **score(targets, probabilities, sorted(wanted), subjects)}
+            logits = torch.cat([self.logits(**batch) for batch in self.validation_inputs.batches(self.like)])
+        task, subjects = self.model.task, self.validation.subjects
+        targets, wanted = task.targets(self.validation), sorted({task.headline, self.settings.monitor} - {"loss"})
+        loss = self.loss(logits, targets, task.weights(targets, subjects, self.settings.class_weights))
+        estimates = task.estimates(logits.float().nan_to_num().cpu().numpy())
+        return {"loss": float(loss), **task.score(targets, estimates, wanted, subjects)}
 
 
-class Probe(Classification):
+class Probe(Supervised):
     """A frozen backbone runs once for each trial, and so does the head's pooling where it has no weights."""
 
     def stage(self, trials: Trials) -> Inputs:
@@ -114,18 +114,18 @@ class Probe(Classification):
             return torch.cat([features.cls, features.tokens.flatten(1)], 1).float().cpu().numpy()
 
         def fill(array: np.ndarray) -> None:
-            for index, batch in enumerate(inputs.batches(self.weights)):
+            for index, batch in enumerate(inputs.batches(self.like)):
                 array[index * INFERENCE_BATCH :][:INFERENCE_BATCH] = packed(self.model.features(**batch))
 
         with evaluating(self.model):
             if cache.is_large(inputs.x.nbytes) and not self.model.backbone.takes_domains:
-                size = packed(self.model.features(**inputs.batch(slice(1), self.weights))).shape[1]
+                size = packed(self.model.features(**inputs.batch(slice(1), self.like))).shape[1]
                 pooling = (head.name, head.options) if head.fixed_embedding else None
                 backbone = self.model.backbone
                 key = cache.key_of("features", inputs.x, backbone.fingerprint(), backbone.config, pooling)
                 rows = cache.cached_array(key, (len(inputs), size), fill)
             else:
-                rows = collect((packed(self.model.features(**b)) for b in inputs.batches(self.weights)), len(inputs))
+                rows = collect((packed(self.model.features(**b)) for b in inputs.batches(self.like)), len(inputs))
         return Inputs(rows, inputs.subjects, inputs.domains)
 
     def logits(self, x: Tensor, subjects: np.ndarray, domains: np.ndarray) -> Tensor:
@@ -153,7 +153,7 @@ class Probe(Classification):
 
 
 @contextmanager
-def configured(model: EEGClassifier, settings: TrainSettings) -> Iterator[None]:
+def configured(model: Model, settings: TrainSettings) -> Iterator[None]:
     """Freeze and regularise as `settings` say, for the length of a run."""
     base = [p for name, p in model.backbone.named_parameters() if p.requires_grad and ".lora_" not in name]
     frozen = base if settings.freeze_backbone else []
@@ -171,17 +171,15 @@ def configured(model: EEGClassifier, settings: TrainSettings) -> Iterator[None]:
             path.rate = 0.0
 
 
-def is_probe(model: EEGClassifier, settings: TrainSettings) -> bool:
+def is_probe(model: Model, settings: TrainSettings) -> bool:
     fixed = settings.freeze_backbone and model.adapter is None and model.backbone.lora is None
     return fixed and settings.cache_features and not (settings.shift or settings.mask)
 
 
-def train_model(
-    model: EEGClassifier, train: Trials, validation: Trials, settings: TrainSettings, job: Job | str
-) -> History:
-    model.to(processes.device())
+def train_model(model: Model, train: Trials, validation: Trials, settings: TrainSettings, job: Job | str) -> History:
+    model.to(choose_device(getattr(job, "device", None), model))
     with configured(model, settings):
-        objective = (Probe if is_probe(model, settings) else Classification)(model, train, validation, settings)
+        objective = (Probe if is_probe(model, settings) else Supervised)(model, train, validation, settings)
         objective.fit_training_domains()
         with objective.exact_statistics() if isinstance(objective, Probe) else nullcontext():
             history = minimize(objective, job)

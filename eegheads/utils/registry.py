@@ -9,7 +9,7 @@ from types import ModuleType
 from typing import Any, Generic, TypeVar
 
 from eegheads.errors import EEGHeadsError, first_line, notice, unknown
-from eegheads.options import checked
+from eegheads.utils.options import checked
 
 T = TypeVar("T")
 Class = TypeVar("Class", bound=type)

@@ -5,9 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from eegheads.errors import EEGHeadsError, unknown
-from eegheads.files import read_text
+from eegheads.utils.files import read_text
 
-_PACKAGE = Path(__file__).parent
+_PACKAGE = Path(__file__).parents[1]
 # A wheel carries these folders inside the package; a checkout has them beside it.
 ROOT = _PACKAGE / "_files" if (_PACKAGE / "_files").is_dir() else _PACKAGE.parent
 

@@ -10,7 +10,7 @@ from tiny_models import SIGNAL, batch, close, shake, tiny
 from eegheads import AutoHead, EEGClassifier, EEGHeadsError, Notice, Trials, fit, fit_subject
 from eegheads.adapters.targets import adaptable_layers
 from eegheads.backbones.base import BACKBONES
-from eegheads.data.connectivity import connectivity, connectivity_vector
+from eegheads.signals.connectivity import connectivity, connectivity_vector
 
 BANDS = ((4, 8), (8, 13), (13, 30))
 FREQUENCIES = np.arange(4, 31)

@@ -14,10 +14,11 @@ import safetensors.torch
 import torch
 from stand_ins import FAMILIES, noise, official, saved
 
-from eegheads import AutoBackbone, EEGClassifier, EEGHeadsError, Notice, resources
+from eegheads import AutoBackbone, EEGClassifier, EEGHeadsError, Notice
 from eegheads.backbones import checkpoints
 from eegheads.backbones.checkpoints import read_checkpoint
-from eegheads.files import sha256
+from eegheads.utils import resources
+from eegheads.utils.files import sha256
 
 TRIALS = noise()
 

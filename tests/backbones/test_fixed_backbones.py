@@ -154,5 +154,5 @@ def test_a_memo_never_serves_features_of_other_weights_or_statistics():
 
 @pytest.mark.parametrize("name", FIXED)
 def test_the_card_names_every_option(name):
-    card = (Path(__file__).parents[1] / "model_cards" / f"{name}.md").read_text(encoding="utf-8")
+    card = (Path(__file__).parents[2] / "model_cards" / f"{name}.md").read_text(encoding="utf-8")
     assert [option for option in BACKBONES[name].defaults() if f"`{option}`" not in card] == []

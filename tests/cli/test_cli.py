@@ -5,7 +5,8 @@ import numpy as np
 import pytest
 from recordings import write_npz, write_tree
 
-from eegheads.training import demo, evaluation
+from eegheads.cli import demo
+from eegheads.evaluation import experiment as evaluation
 
 CUT = ("--events", "T1=left,T2=right", "--window", "0,1")
 

@@ -2,7 +2,7 @@ import pytest
 from recordings import write_edf
 
 from eegheads import EEGHeadsError, Trials
-from eegheads.data.channels import kind_of
+from eegheads.signals.channels import kind_of
 
 KINDS = {
     "eeg": "EEG FP1-REF,T3,T1,Fpz-Cz,RAW_TP9,EEG.AF3,EXG Channel 0,Ch1,17,E1,E128,ECOG12,T'1,LAH2,POL G14,A32",

@@ -8,9 +8,9 @@ from scipy import signal
 
 from eegheads import EEGHeadsError, Notice, Trials
 from eegheads.data import cutting
-from eegheads.data.channels import match_channels, standard_name
-from eegheads.data.filters import resample
 from eegheads.data.naming import groups_from_path
+from eegheads.signals.channels import match_channels, standard_name
+from eegheads.signals.filters import resample
 
 X = 20 * np.random.default_rng(0).standard_normal((4, 2, 100))
 

@@ -9,7 +9,7 @@ from hypothesis import strategies as st
 from recordings import write_edf
 
 from eegheads import EEGHeadsError, Trials
-from eegheads.resources import read_toml
+from eegheads.utils.resources import read_toml
 
 pytestmark = pytest.mark.filterwarnings("ignore::eegheads.errors.Notice")
 ROWS = "".join(f"{i / 100},{i % 7}.5,{i % 5},{int(i == 20)}\n" for i in range(60))

@@ -7,9 +7,10 @@ from evoked import NAMES, evoked
 from scipy import stats
 
 from eegheads import EEGHeadsError, build_model, compare, fit
-from eegheads.analysis import comparison, figures, report, statistics
+from eegheads.analysis import figures, report
 from eegheads.backbones.band_covariance import BandCovariance
 from eegheads.backbones.fixed import FixedBackbone
+from eegheads.evaluation import comparison, statistics
 
 SCORES = 0.7 + 0.05 * np.random.default_rng(0).standard_normal(10)
 
@@ -40,19 +41,13 @@ def test_p_values_are_those_of_scipy_and_of_counting_every_flip():
 
 
 def test_a_steady_lead_is_found_and_noise_is_called_noise():
-    def counts(scores):
-        right = np.round(1000 * scores).astype(int)[:, None, None]
-        return np.where(np.eye(2, dtype=bool), right, 1000 - right)
-
-    scores = {"a": SCORES, "b": SCORES[::-1] - 0.001, "c": SCORES + np.linspace(0.15, 0.2, 10)}
-    tests = statistics.pairwise({name: counts(each) for name, each in scores.items()})
-    tests = [test for test in tests if "chance" not in test["pair"]]
+    tests = statistics.pairwise({"a": SCORES, "b": SCORES[::-1] - 0.001, "c": SCORES + np.linspace(0.2, 0.3, 10)})
     assert [test["verdict"] for test in tests] == [
         "c is better than a",
         "c is better than b",
         "a and b are within noise",
     ]
-    assert tests[0]["permutation_p"] == pytest.approx(6 * 2 / 2**10, rel=0.2)
+    assert tests[0]["permutation_p"] == pytest.approx(3 * 2 / 2**10)
 
 
 def test_scores_are_those_of_fit_beside_chance_and_the_baseline(trials, tmp_path):

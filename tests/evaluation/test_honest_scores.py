@@ -10,13 +10,14 @@ from recordings import write_tree
 from sklearn import metrics as sk
 
 from eegheads import EEGHeadsError, Trials, build_model, fit
-from eegheads.analysis import statistics
 from eegheads.data.simulate import simulate
 from eegheads.data.splits import validation_mask
 from eegheads.errors import Notice
-from eegheads.training.metrics import chance_levels, confusions, recalls, score, standard_error
-from eegheads.training.results import _scores
-from eegheads.training.ridge import agreement, stack
+from eegheads.evaluation import statistics
+from eegheads.evaluation.results import _scores
+from eegheads.tasks import class_scores
+from eegheads.tasks.class_scores import chance_levels, confusions, recalls, score, standard_error
+from eegheads.tasks.classification import as_task
 
 KINDS = ("everyone has every class", "one class a person", "mixed", "a class is absent")
 designs = st.builds(
@@ -69,7 +70,11 @@ def test_a_second_session_of_the_same_trials_changes_no_score_or_choice(case):
         lambda rows: standard_error(recalls(confusions(targets[rows], answers[rows], subjects[rows]))),
     ):
         assert measure(again) == pytest.approx(measure(slice(None)))
-    truth = targets[again], subjects[again]
+    truth, agreement, stack = (
+        (targets[again], subjects[again]),
+        as_task(int(classes)).agreement,
+        as_task(int(classes)).stack,
+    )
     assert agreement(answers[again], *truth) == pytest.approx(agreement(answers, targets, subjects))
     assert stack([answers[again]], *truth, 1e-9) == pytest.approx(stack([answers], targets, subjects, 1e-9), rel=0.05)
 
@@ -98,7 +103,8 @@ def test_the_standard_error_of_a_diagnosis_is_that_of_two_samples():
 
 @pytest.mark.parametrize("kind", KINDS)
 def test_random_answers_are_rejected_no_more_often_than_the_level(kind, monkeypatch):
-    monkeypatch.setattr(statistics, "_DRAWS", 200)
+    for module in (statistics, class_scores):
+        monkeypatch.setattr(module, "_DRAWS", 200)
     rng, p_values, covered = np.random.default_rng(0), [], []
     for _ in range(80):
         targets, subjects, classes = design(kind, rng)
@@ -107,9 +113,9 @@ def test_random_answers_are_rejected_no_more_often_than_the_level(kind, monkeypa
             habits = rng.gumbel(size=(20, present))[subjects.astype(int)] * rng.choice([0, 5])
             logits = rng.normal(size=present) + habits + rng.gumbel(size=habits.shape)
             counts[name] = confusions(targets, np.eye(classes)[logits.argmax(1)], subjects)
-        tables = statistics.recall_tables(counts)
+        tables = {name: recalls(each) for name, each in counts.items()}
         p_values.append(
-            [*statistics.paired_p_values(tables["a"] - tables["b"]), statistics.chance_p_value(counts["a"])]
+            [*statistics.paired_p_values(tables["a"] - tables["b"]), class_scores.chance_p_value(counts["a"])]
         )
         low, high = statistics.confidence_interval(tables["a"])
         covered.append(low - 1e-9 <= 1 / present <= high + 1e-9)
@@ -120,7 +126,10 @@ def test_random_answers_are_rejected_no_more_often_than_the_level(kind, monkeypa
 def test_always_saying_control_is_no_finding_and_a_real_lead_is_one():
     targets, subjects = np.repeat([0] * 32 + [1] * 8, 5), np.repeat(np.arange(40), 5).astype(str)
     answers = {"constant": 0 * targets, "right": targets}
-    tests = statistics.pairwise({k: confusions(targets, np.eye(2)[v], subjects) for k, v in answers.items()})
+    counts = {name: confusions(targets, np.eye(2)[each], subjects) for name, each in answers.items()}
+    scores = {name: recalls(each) for name, each in counts.items()}
+    floors = {name: class_scores.chance_p_value(each) for name, each in counts.items()}
+    tests = statistics.pairwise(scores | {"chance": 0 * scores["right"] + 0.5}, floors)
     found = {tuple(test["pair"]): test for test in tests}
     assert found["constant", "chance"]["permutation_p"] == found["constant", "chance"]["wilcoxon_p"] == 1
     assert found["right", "chance"]["significant"] and found["right", "constant"]["significant"]
@@ -130,7 +139,7 @@ def test_scores_of_several_seeds_are_means_and_not_those_of_mixed_trials():
     table = {"label": np.array([0, 1, 0, 1]), "p_1": np.array([0.1, 0.2, 0.8, 0.9]), "seed": np.array([0, 0, 1, 1])}
     table |= {"p_0": 1 - table["p_1"], "subject": np.array(list("aaaa")), "recording": np.array(list("aaaa"))}
     assert sk.roc_auc_score(table["label"], table["p_1"]) == 0.75
-    assert _scores(table, [0, 1])["auroc"] == 1
+    assert _scores(table, as_task(2))["auroc"] == 1
 
 
 def diagnosed(labels):

@@ -148,7 +148,7 @@ def test_order_of_electrodes_and_other_trials_do_not_count():
 
 
 def test_the_cards_settings_give_the_rows_of_the_ablation():
-    card = (Path(__file__).parents[1] / "model_cards" / "rhop.md").read_text(encoding="utf-8")
+    card = (Path(__file__).parents[2] / "model_cards" / "rhop.md").read_text(encoding="utf-8")
     rows = [line for line in card.splitlines() if re.match(r"\| (yes|no) \|", line)]
     features = Features(torch.randn(1, 8).double(), torch.randn(1, 5, 3, 8).double())
     grid = features.tokens[0].numpy()

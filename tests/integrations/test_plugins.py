@@ -32,7 +32,7 @@ from eegheads.backbones.base import BACKBONES
 from eegheads.backbones.eegnet import EEGNet
 from eegheads.heads.base import HEADS
 
-EXAMPLE = Path(__file__).parents[1] / "examples/plugin"
+EXAMPLE = Path(__file__).parents[2] / "examples/plugin"
 
 
 @pytest.fixture(autouse=True)

@@ -6,9 +6,9 @@ from numpy.testing import assert_allclose
 from scipy.linalg import inv, sqrtm
 from scipy.signal import csd
 
-from eegheads.data.alignment import EuclideanAlignment, MongeAlignment
 from eegheads.errors import EEGHeadsError
 from eegheads.layers.aligner import Aligner
+from eegheads.signals.alignment import EuclideanAlignment, MongeAlignment
 
 
 def domain(seed, trials=20, samples=200):

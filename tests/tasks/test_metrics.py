@@ -3,7 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from eegheads.training.metrics import chance_levels, score, summarize
+from eegheads.tasks.class_scores import chance_levels, score, summarize
 
 
 def binary(*second):

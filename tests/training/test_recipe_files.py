@@ -1,13 +1,14 @@
 import numpy as np
 import pytest
 
-from eegheads import Trials, resources
+from eegheads import Trials
 from eegheads.backbones import checkpoints
 from eegheads.backbones.base import BACKBONES
 from eegheads.heads.base import HEADS
-from eegheads.options import checked
 from eegheads.training.building import build_model, split_name
 from eegheads.training.recipes import Recipe
+from eegheads.utils import resources
+from eegheads.utils.options import checked
 
 NAMES = list(resources.shipped("recipes"))
 PAPERS = ["latte-mi", "latte-ssvep", "latte-ern", "hypereegnet-dreyer", "hypereegnet-bcic2a"]

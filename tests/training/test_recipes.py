@@ -1,7 +1,8 @@
 import pytest
 
-from eegheads import EEGHeadsError, resources
+from eegheads import EEGHeadsError
 from eegheads.training.recipes import Recipe, parse_settings
+from eegheads.utils import resources
 
 
 def load(*assignments, recipe="scratch"):

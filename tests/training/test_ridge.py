@@ -6,8 +6,8 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.utils.class_weight import compute_sample_weight
 
 from eegheads import EEGHeadsError, build_model, fit
+from eegheads.tasks.class_scores import balancing_weights
 from eegheads.training.fitting import inner_groups
-from eegheads.training.metrics import balancing_weights
 from eegheads.training.ridge import PENALTIES, agreement, fit_ridge, stack
 
 

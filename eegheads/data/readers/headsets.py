@@ -7,7 +7,6 @@ from pathlib import Path
 
 import numpy as np
 
-from eegheads.data.channels import kind_of, renamed, select_channels
 from eegheads.data.cut import Cut
 from eegheads.data.readers import clocks, limits, sidecars
 from eegheads.data.readers.layout import UNIT, Layout, find_layout, is_comment
@@ -15,7 +14,8 @@ from eegheads.data.recording import Recording, marker_events
 from eegheads.data.tables import split_lines, to_number
 from eegheads.errors import EEGHeadsError, listing
 from eegheads.features import Signal
-from eegheads.files import open_text as open_lines
+from eegheads.signals.channels import kind_of, renamed, select_channels
+from eegheads.utils.files import open_text as open_lines
 
 _CHUNK_ROWS = 20_000
 _NO_MARKER = ("", "nan", "n/a", "na", "none", "null")

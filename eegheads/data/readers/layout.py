@@ -10,11 +10,11 @@ from statistics import median_low
 
 import numpy as np
 
-from eegheads.data.channels import electrode, kind_of, standard_name
 from eegheads.data.readers.clocks import seconds
 from eegheads.data.tables import DELIMITERS, split_lines, to_number
 from eegheads.errors import EEGHeadsError
-from eegheads.files import open_text
+from eegheads.signals.channels import electrode, kind_of, standard_name
+from eegheads.utils.files import open_text
 
 UNIT = re.compile(r"(?:\s*[(\[]\s*|[ _/](?=[uµμm]))([uµμm]?)V\s*[)\]]?$", re.IGNORECASE)
 _TOP_LINES = 200

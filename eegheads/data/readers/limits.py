@@ -11,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data.channels import kind_of
 from eegheads.errors import EEGHeadsError, MissingError, listing
-from eegheads.files import read_text
+from eegheads.signals.channels import kind_of
+from eegheads.utils.files import read_text
 
 MAX_CHANNELS = 4096
 MIN_RATE, MAX_RATE = 1, 200_000

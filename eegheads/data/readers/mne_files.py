@@ -8,14 +8,14 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data import units
-from eegheads.data.channels import select_channels, standard_name
 from eegheads.data.cut import Cut
 from eegheads.data.readers import limits, mne_objects
 from eegheads.data.readers.edf import Edf
 from eegheads.data.readers.sidecars import channel_kinds, sidecar, with_events
 from eegheads.data.recording import Recording
 from eegheads.errors import MissingError
+from eegheads.signals import units
+from eegheads.signals.channels import select_channels, standard_name
 
 SUFFIXES = (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".fif")
 

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 
 from eegheads.data.arrays import spans
-from eegheads.data.channels import kind_of, select_channels
 from eegheads.data.cut import Cut
 from eegheads.data.recording import Recording, marker_events
 from eegheads.errors import EEGHeadsError, notice
 from eegheads.features import Signal
+from eegheads.signals.channels import kind_of, select_channels
 
 _SIGNAL_TYPES = ("eeg", "seeg", "ecog", "dbs")
 # How MNE, EEGLAB and BrainVision mark the place where two stretches were joined.

@@ -1,0 +1,1 @@
+"""Who is held out, what a model scores on them, and whether a difference is real."""

@@ -1,0 +1,1 @@
+"""Bridges to scikit-learn, the transformers Trainer, torch.export and plug-ins."""

@@ -1,0 +1,158 @@
+"""One class for each trial."""
+
+from collections.abc import Iterable, Sequence
+from typing import Any, Self
+
+import numpy as np
+from scipy.special import log_softmax, softmax
+from torch import Tensor
+from torch.nn import functional as F
+
+from eegheads.data.cut import describe_events
+from eegheads.data.trials import Trials
+from eegheads.errors import EEGHeadsError, listing, notice
+from eegheads.tasks import class_scores
+from eegheads.tasks.base import TASKS, Table, Task
+from eegheads.tasks.subjects import balancing_weights, subject_weights
+
+
+def classes_of(trials: Trials) -> list[Any]:
+    if trials.labels is None:
+        events = f" The events are: {describe_events(trials.source.events)}." if trials.source else ""
+        raise EEGHeadsError(f"The trials have no labels, and training needs them. Give labels, or --events.{events}")
+    classes = np.unique(trials.labels).tolist()
+    if len(classes) < 2:
+        raise EEGHeadsError(
+            f"The trials have one class only ({listing(classes)}). Give at least two, as with --events."
+        )
+    return classes
+
+
+def scores_of(probabilities: np.ndarray) -> np.ndarray:
+    """Logits that sum to zero."""
+    logarithms = np.log(np.maximum(probabilities, 1e-300))
+    return logarithms - logarithms.mean(-1, keepdims=True)
+
+
+def as_task(task: Task | Sequence[Any] | int) -> Task:
+    """Where a task is asked for, the names or the number of classes will do."""
+    return task if isinstance(task, Task) else Classification(range(task) if isinstance(task, int) else task)
+
+
+@TASKS.register("classification")
+class Classification(Task):
+    """Outputs are logits, estimates are probabilities, and targets are class numbers."""
+
+    headline, noun = "balanced_accuracy", "classes"
+
+    @classmethod
+    def of(cls, trials: Trials) -> Self:
+        return cls(classes_of(trials))
+
+    def targets(self, trials: Trials) -> np.ndarray:
+        return trials.class_numbers(self.labels)
+
+    def strata(self, trials: Trials) -> np.ndarray:
+        return np.asarray(trials.labels)
+
+    def untrained(self, trials: Trials, title: str | None = None) -> list[Any]:
+        seen = set(self.targets(trials).tolist())
+        missing = [label for number, label in enumerate(self.labels) if number not in seen]
+        if missing and title:
+            problem = f"{title} has no training trial of {listing(missing)}"
+            if len(seen) < 2:
+                raise EEGHeadsError(
+                    f"{problem}, which leaves one class to learn. Give more groups of each class, or another --cv."
+                )
+            notice(f"{problem}, so its model cannot give that answer.")
+        return missing
+
+    def weights(self, targets: np.ndarray, subjects: np.ndarray | None = None, balanced: bool = True) -> np.ndarray:
+        if balanced:
+            return balancing_weights(targets, subjects)
+        return np.ones(len(targets)) if subjects is None else subject_weights(subjects)
+
+    def losses(self, outputs: Tensor, targets: Tensor, smoothing: float = 0.0) -> Tensor:
+        return F.cross_entropy(outputs, targets, reduction="none", label_smoothing=smoothing)
+
+    def ridge_targets(self, targets: np.ndarray) -> np.ndarray:
+        return np.eye(len(self.labels))[targets] - 1 / len(self.labels)
+
+    def loss_and_slope(self, outputs: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        logarithms, truth = log_softmax(outputs, 1), np.eye(len(self.labels))[targets]
+        return -(truth * logarithms).sum(1), np.exp(logarithms) - truth
+
+    def estimates(self, outputs: np.ndarray) -> np.ndarray:
+        return softmax(outputs, -1)
+
+    def outputs(self, estimates: np.ndarray) -> np.ndarray:
+        return scores_of(estimates)
+
+    def answers(self, estimates: np.ndarray) -> np.ndarray:
+        return np.asarray(self.labels)[estimates.argmax(-1)]
+
+    def label_columns(self, trials: Trials) -> Table:
+        return {} if trials.labels is None else {"label": trials.labels}
+
+    def estimate_columns(self, estimates: np.ndarray) -> Table:
+        columns = {f"p_{label}": column for label, column in zip(self.labels, estimates.T, strict=True)}
+        return {"prediction": self.answers(estimates), **columns}
+
+    def targets_in(self, table: Table) -> np.ndarray:
+        number = {str(label): index for index, label in enumerate(self.labels)}
+        return np.array([number[str(label)] for label in table["label"].tolist()], int)
+
+    def parsed(self, table: Table) -> Table:
+        classes = {text: label for label in self.labels for text in _spellings(label)}
+        return table | {
+            key: np.array([classes[cell] for cell in table[key].tolist()]) for key in ("label", "prediction")
+        }
+
+    def score(
+        self, targets: np.ndarray, estimates: np.ndarray, names: Iterable[str] | None, subjects: np.ndarray | None
+    ) -> dict[str, Any]:
+        return class_scores.score(targets, estimates, names or class_scores.METRICS, subjects)
+
+    def _outcomes(self, table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        return self.targets_in(table), self.estimates_in(table), table["subject"]
+
+    def summarize(self, table: Table) -> dict[str, Any]:
+        return class_scores.summarize(*self._outcomes(table))
+
+    def caveats(self, table: Table) -> list[str]:
+        absent = sorted(set(map(str, self.labels)) - set(map(str, table["label"])))
+        return [f"No held-out trial is of {listing(absent)}, so the scores cover the other classes only."] * bool(
+            absent
+        )
+
+    def subject_scores(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        recalls = class_scores.recalls(class_scores.confusions(*self._outcomes(table)))
+        return recalls, 0 * recalls + 1 / recalls.shape[1]
+
+    def noise(self, targets: np.ndarray) -> float:
+        counts = np.unique(targets, return_counts=True)[1]
+        return max(0.05, 3 * float(np.sqrt(((len(counts) - 1) / counts).sum())) / len(counts) ** 2)
+
+    def chance_p_value(self, table: Table) -> float:
+        return class_scores.chance_p_value(class_scores.confusions(*self._outcomes(table)))
+
+    def linear_baseline(self, x: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
+        from sklearn.linear_model import LogisticRegression
+
+        fitted = LogisticRegression(class_weight="balanced", max_iter=1000).fit(x, targets)
+        probabilities = np.zeros((len(new), len(self.labels)))
+        probabilities[:, fitted.classes_] = fitted.predict_proba(new)
+        return probabilities
+
+    def groups(self, targets: np.ndarray) -> list[tuple[Any, np.ndarray, np.ndarray]]:
+        present = np.unique(targets)
+        return [
+            (self.labels[c], targets == c, way) for c, way in zip(present, self.ridge_targets(present), strict=True)
+        ]
+
+    def believed(self, estimates: np.ndarray) -> np.ndarray:
+        return estimates.argmax(1)
+
+
+def _spellings(label: Any) -> list[str]:
+    return [str(label), f"{label:.10g}"] if isinstance(label, float) else [str(label)]

@@ -1,0 +1,91 @@
+"""Import paths of earlier releases go on working, with a warning that names the new place."""
+
+import sys
+import warnings
+from collections.abc import Callable
+from importlib import import_module
+from importlib.machinery import ModuleSpec
+from types import ModuleType
+from typing import Any
+
+#: Old place to new place, both under `eegheads`. A place is a module, or "module:name" for one name that left it.
+MOVED = {
+    "adaptive": "models.adaptive",
+    "analysis.statistics": "evaluation.statistics",
+    "auto": "models.auto",
+    "blend": "models.blend",
+    "data.alignment": "signals.alignment",
+    "data.channels": "signals.channels",
+    "data.connectivity": "signals.connectivity",
+    "data.filters": "signals.filters",
+    "data.units": "signals.units",
+    "encoder": "models.encoder",
+    "export": "integrations.export",
+    "files": "utils.files",
+    "layers.part:device_of": "utils.devices:device_of",
+    "model": "models.single",
+    "models.blend:OnlineBlend": "models.online:OnlinePredictor",
+    "models.blend:scores_of": "tasks.classification:scores_of",
+    "online": "models.online",
+    "options": "utils.options",
+    "pieces": "models.pieces",
+    "plugins": "integrations.plugins",
+    "progress": "utils.progress",
+    "registry": "utils.registry",
+    "resources": "utils.resources",
+    "saving": "models.saving",
+    "training.dataset": "integrations.dataset",
+    "training.demo": "cli.demo",
+    "training.estimator": "integrations.estimator",
+    "training.evaluation": "evaluation.experiment",
+    "training.merging": "evaluation.merging",
+    "training.metrics": "tasks.class_scores",
+    "training.processes:device": "utils.devices:choose_device",
+    "training.protocol": "evaluation.protocol",
+    "training.supervised:Classification": "training.supervised:Supervised",
+    "training.results": "evaluation.results",
+    "training.ridge:balancing_weights": "tasks.subjects:balancing_weights",
+}
+
+
+def _follow(old: str) -> Any:
+    module, _, name = MOVED[old].partition(":")
+    message = f"eegheads.{old} has moved to eegheads.{MOVED[old]}. Import it from there.".replace(":", ".")
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith((__name__, "importlib")):
+        # Python shows this kind of warning only if it points at the user's line. It skips frozen frames itself.
+        frame, level = frame.f_back, level + ("importlib._bootstrap" not in frame.f_code.co_filename)
+    warnings.warn(message, DeprecationWarning, stacklevel=level)
+    found = import_module(f"eegheads.{module}")
+    return getattr(found, name) if name else found
+
+
+class OldModules:
+    """An import hook that hands out the new module itself under the old name, so that both are one object."""
+
+    @classmethod
+    def find_spec(cls, name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        moved = name.startswith("eegheads.") and name.removeprefix("eegheads.") in MOVED
+        return ModuleSpec(name, cls) if moved else None  # type: ignore[arg-type]
+
+    @staticmethod
+    def create_module(spec: ModuleSpec) -> None:
+        return None
+
+    @staticmethod
+    def exec_module(module: ModuleType) -> None:
+        sys.modules[module.__name__] = _follow(module.__name__.removeprefix("eegheads."))
+
+
+def old_names(module: str) -> Callable[[str], Any]:
+    """A `__getattr__` for a module or package that has lost a name."""
+
+    def lookup(name: str) -> Any:
+        own = f"{module}.".removeprefix("eegheads.")
+        if own + name in MOVED:
+            return import_module(f"{module}.{name}")
+        if (old := f"{own[:-1]}:{name}") in MOVED:
+            return _follow(old)
+        raise AttributeError(f"module {module!r} has no attribute {name!r}")
+
+    return lookup
