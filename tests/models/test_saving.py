@@ -46,7 +46,7 @@ def test_a_model_and_its_parts_reload_exactly(name, head, tmp_path):
             "model.safetensors",
             "README.md",
         }
-        assert json.loads((tmp_path / folder / "config.json").read_text())["format_version"] == 1
+        assert json.loads((tmp_path / folder / "config.json").read_text())["format_version"] == 2
     loaded = EEGClassifier.from_pretrained(tmp_path / "model")
     assert same(loaded, model) and not any(module.training for module in loaded.modules())
     expected = model.logits(model.prepare(TRIALS))
