@@ -16,6 +16,7 @@ from eegheads.layers.modes import evaluating
 from eegheads.layers.part import Part
 from eegheads.models.auto import AutoBackbone, AutoHead
 from eegheads.models.single import EEGClassifier
+from eegheads.utils.devices import forked_rng
 from eegheads.utils.registry import Registry
 
 register_head, register_backbone, register_adapter = HEADS.register, BACKBONES.register, ADAPTERS.register
@@ -34,7 +35,7 @@ def check_plugin(part: type[Part] | str) -> None:
     if (getattr(part, "name", None), part) not in known:
         raise EEGHeadsError(f"{part!r} is not a registered class. Use register_head, _backbone or _adapter on it.")
     try:
-        with warnings.catch_warnings(action="ignore", category=Notice), torch.random.fork_rng():
+        with warnings.catch_warnings(action="ignore", category=Notice), forked_rng():
             torch.manual_seed(0)
             for spec in _GRIDS if issubclass(part, Head) else ():
                 _check_head(AutoHead.create(part.name, spec, 3))

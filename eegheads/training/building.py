@@ -19,12 +19,13 @@ from eegheads.models.single import EEGClassifier
 from eegheads.tasks.base import TASKS, Task
 from eegheads.tasks.classification import classes_of as classes_of
 from eegheads.training.recipes import Recipe
+from eegheads.utils.devices import forked_rng
 
 
 @contextmanager
 def seeded(*key: int) -> Iterator[None]:
     """Seed torch from `key` for a while, and leave the caller's random state as it was."""
-    with torch.random.fork_rng():
+    with forked_rng():
         torch.manual_seed(int(np.random.SeedSequence(key).generate_state(1)[0]))
         yield
 

@@ -2,7 +2,7 @@
 
 import os
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
 
 import torch
 from torch import nn
@@ -17,20 +17,15 @@ def device_of(module: nn.Module) -> torch.device:
     return next((tensor.device for tensor in (*module.parameters(), *module.buffers())), torch.device("cpu"))
 
 
-def _count(kind: str) -> int:
-    if kind == "cuda":
-        return torch.cuda.device_count() if torch.cuda.is_available() else 0
+def _accelerators() -> tuple[str, int]:
+    """The kind of this machine's accelerators and their number. torch is built for one kind at most."""
     present = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
-    return torch.accelerator.device_count() if present is not None and present.type == kind else 0
+    return ("cpu", 0) if present is None else (present.type, torch.accelerator.device_count())
 
 
-def _best() -> torch.device:
-    if os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("1", "true", "yes"):  # set by `accelerate launch --cpu`
-        return torch.device("cpu")
-    if _count("cuda"):
-        return torch.device("cuda")
-    present = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
-    return present or torch.device("cpu")
+def _best() -> str:
+    on_cpu = os.environ.get("ACCELERATE_USE_CPU", "").lower() in ("1", "true", "yes")  # as `accelerate launch --cpu`
+    return "cpu" if on_cpu else _accelerators()[0]
 
 
 def choose_device(device: Device = None, module: nn.Module | None = None) -> torch.device:
@@ -49,7 +44,8 @@ def choose_device(device: Device = None, module: nn.Module | None = None) -> tor
         raise EEGHeadsError(f"Unknown device {device!r}. Choose from: auto, cpu, cuda, cuda:N, mps.") from None
     if chosen.type == "cpu":
         return torch.device("cpu")
-    count = _count(chosen.type)
+    kind, count = _accelerators()
+    count *= kind == chosen.type
     if (chosen.index or 0) >= count:
         raise EEGHeadsError(
             f"The device {device} was asked for, but torch finds {count or 'no'} {chosen.type} device"
@@ -72,3 +68,11 @@ def placed(module: nn.Module, device: Device) -> Iterator[None]:
         yield
     finally:
         module.to(home)
+
+
+def forked_rng() -> AbstractContextManager[None]:
+    """Put the random state back afterwards, on the CPU and on every accelerator, since `manual_seed` seeds them all."""
+    present = torch.accelerator.current_accelerator() if torch.accelerator.is_available() else None
+    if present is None:
+        return torch.random.fork_rng([])
+    return torch.random.fork_rng(range(torch.accelerator.device_count()), device_type=present.type)
