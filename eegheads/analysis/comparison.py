@@ -21,6 +21,9 @@ from eegheads.training.building import build_model
 from eegheads.training.recipes import Recipe
 from eegheads.utils.devices import Device, choose_device
 from eegheads.utils.files import write_text
+from eegheads.utils.moved import old_names
+
+__getattr__ = old_names(__name__)
 
 
 def usual_recipe(backbone: str) -> str:

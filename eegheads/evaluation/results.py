@@ -20,6 +20,7 @@ from eegheads.tasks.classification import as_task
 from eegheads.tasks.subjects import standard_error
 from eegheads.training import processes
 from eegheads.utils.files import subject_folder
+from eegheads.utils.moved import old_arguments
 
 _USED = {"offline": "all unlabelled test trials", "online": "earlier unlabelled test trials"}
 
@@ -134,6 +135,7 @@ def _by_seed(table: Table) -> dict[int, Table]:
     return {seed: {key: column[table["seed"] == seed] for key, column in table.items()} for seed in seeds}
 
 
+@old_arguments(classes="task", probabilities="estimates")
 def prediction_table(trials: Trials, task: Task | Sequence[Any], estimates: np.ndarray) -> Table:
     return {
         "recording": trials.recordings,
@@ -147,6 +149,7 @@ def prediction_table(trials: Trials, task: Task | Sequence[Any], estimates: np.n
     }
 
 
+@old_arguments(classes="task")
 def per_recording(table: Table, task: Task | Sequence[Any]) -> Table:
     """One row for each recording and seed, with the mean estimates of its windows."""
     return _averaged(table, as_task(task), "recording", ("recording", "subject", "session", "run"))
@@ -162,6 +165,7 @@ def _averaged(table: Table, task: Task, by: str, kept: tuple[str, ...]) -> Table
     return {**about, "windows": counts, **task.estimate_columns(means)}
 
 
+@old_arguments(classes="task")
 def outcomes_of(table: Table, task: Task | Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
     """The targets and the estimates in a table of predictions."""
     return as_task(task).targets_in(table), as_task(task).estimates_in(table)

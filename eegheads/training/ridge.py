@@ -8,7 +8,7 @@ from torch import Tensor
 
 from eegheads.tasks.base import Task
 from eegheads.tasks.classification import as_task
-from eegheads.utils.moved import old_names
+from eegheads.utils.moved import old_arguments, old_names
 
 __getattr__ = old_names(__name__)
 
@@ -35,6 +35,7 @@ def stack(scores: list[np.ndarray], targets: np.ndarray, shrinkage: float = 0.02
     return as_task(scores[0].shape[1]).stack(scores, targets, None, shrinkage)
 
 
+@old_arguments(classes="task")
 def fit_ridge(
     x: Tensor,
     targets: np.ndarray,

@@ -3,14 +3,16 @@
 import sys
 import warnings
 from collections.abc import Callable
+from functools import wraps
 from importlib import import_module
 from importlib.machinery import ModuleSpec
 from types import ModuleType
-from typing import Any
+from typing import Any, TypeVar, cast
 
 #: Old place to new place, both under `eegheads`. A place is a module, or "module:name" for one name that left it.
 MOVED = {
     "adaptive": "models.adaptive",
+    "analysis.comparison:log": "evaluation.comparison:log",
     "analysis.statistics": "evaluation.statistics",
     "auto": "models.auto",
     "blend": "models.blend",
@@ -42,20 +44,25 @@ MOVED = {
     "training.metrics": "tasks.class_scores",
     "training.processes:device": "utils.devices:choose_device",
     "training.protocol": "evaluation.protocol",
-    "training.supervised:Classification": "training.supervised:Supervised",
     "training.results": "evaluation.results",
     "training.ridge:balancing_weights": "tasks.subjects:balancing_weights",
+    "training.supervised:Classification": "training.supervised:Supervised",
 }
+_Function = TypeVar("_Function", bound=Callable[..., Any])
+
+
+def _warn(message: str) -> None:
+    """Python shows this kind of warning only if it points at the user's line."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").partition(".")[0] in ("eegheads", "importlib"):
+        # `warn` does not count the frames of the import system.
+        frame, level = frame.f_back, level + ("importlib._bootstrap" not in frame.f_code.co_filename)
+    warnings.warn(message, DeprecationWarning, stacklevel=level)
 
 
 def _follow(old: str) -> Any:
     module, _, name = MOVED[old].partition(":")
-    message = f"eegheads.{old} has moved to eegheads.{MOVED[old]}. Import it from there.".replace(":", ".")
-    frame, level = sys._getframe(), 1
-    while frame.f_back and frame.f_globals.get("__name__", "").startswith((__name__, "importlib")):
-        # Python shows this kind of warning only if it points at the user's line. It skips frozen frames itself.
-        frame, level = frame.f_back, level + ("importlib._bootstrap" not in frame.f_code.co_filename)
-    warnings.warn(message, DeprecationWarning, stacklevel=level)
+    _warn(f"eegheads.{old} has moved to eegheads.{MOVED[old]}. Import it from there.".replace(":", "."))
     found = import_module(f"eegheads.{module}")
     return getattr(found, name) if name else found
 
@@ -89,3 +96,19 @@ def old_names(module: str) -> Callable[[str], Any]:
         raise AttributeError(f"module {module!r} has no attribute {name!r}")
 
     return lookup
+
+
+def old_arguments(**new_names: str) -> Callable[[_Function], _Function]:
+    """A decorator that lets a function take its renamed arguments under their old names too, as `old="new"`."""
+
+    def decorate(function: _Function) -> _Function:
+        @wraps(function)
+        def call(*arguments: Any, **keywords: Any) -> Any:
+            for old in [name for name in keywords if name in new_names and new_names[name] not in keywords]:
+                _warn(f"eegheads: the argument {old} of {function.__name__} has moved to {new_names[old]}=.")
+                keywords[new_names[old]] = keywords.pop(old)
+            return function(*arguments, **keywords)
+
+        return cast(_Function, call)
+
+    return decorate
