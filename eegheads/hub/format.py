@@ -42,9 +42,8 @@ class Saved:
 
     def members(self) -> list["Saved"]:
         """The inverse of `of_members`. What has no members is its own only one."""
-        return [Saved(each, self.under(f"members.{i}.")) for i, each in enumerate(self.config.get("members", ()))] or [
-            self
-        ]
+        configs = self.config.get("members", ())
+        return [Saved(each, self.under(f"members.{i}.")) for i, each in enumerate(configs)] or [self]
 
 
 def models_in(config: dict[str, Any]) -> list[dict[str, Any]]:

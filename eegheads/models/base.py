@@ -1,5 +1,6 @@
 """What every model can do, whether it is one network or a blend of several."""
 
+import copy
 from collections.abc import Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from pathlib import Path
@@ -22,9 +23,12 @@ from eegheads.hub.format import Saved
 from eegheads.hub.saveable import Saveable, Snapshot
 from eegheads.layers.aligner import Aligner
 from eegheads.models.adaptive import Adaptation
+from eegheads.models.auto import rebuilding
 from eegheads.models.encoder import Inputs
 from eegheads.models.online import OnlinePredictor
+from eegheads.models.smoothing import Switch, TrainerConfig
 from eegheads.tasks.base import Task
+from eegheads.tasks.classification import as_task
 from eegheads.utils.devices import Device, choose_device, device_of, placed
 
 
@@ -46,8 +50,11 @@ class Model(nn.Module, Saveable):
     adapter: SubjectAdapter | None
     aligner: Aligner | None
     preprocessing: Preprocessing
-    memo: FeatureMemo | None
     tied_curvature: bool
+    #: What the transformers Trainer reads from a model.
+    config: TrainerConfig
+    #: Remembers the features of a frozen backbone while `fit` runs.
+    memo: FeatureMemo | None = None
 
     _kinds: ClassVar[dict[str, type["Model"]]] = {}
 
@@ -56,6 +63,12 @@ class Model(nn.Module, Saveable):
         super().__init_subclass__(**more)
         if kind is not None:
             Model._kinds[kind] = cls
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if "task" not in state:  # pickled by a release that knew only classes
+            state["task"] = as_task(state.pop("labels"))
+            state |= {"_weights": state.pop("weights")} if "weights" in state else {"config": TrainerConfig()}
+        super().__setstate__(state)
 
     def __repr__(self) -> str:
         return f"{type(self).__name__}({self._contents()}; {self.task})"
@@ -70,7 +83,14 @@ class Model(nn.Module, Saveable):
 
     @labels.setter
     def labels(self, labels: Sequence[Any]) -> None:
-        self.task.labels = list(labels)
+        if len(labels) != len(self.labels):
+            raise EEGHeadsError(
+                f"The model has {len(self.labels)} {self.task.noun}, but {len(labels)} labels were given. "
+                "Give one for each, or build another model."
+            )
+        for model in (each for each in self.modules() if isinstance(each, Model)):  # a blend's members too
+            model.task = copy.copy(model.task)  # other models may share the old one
+            model.task.labels = list(labels)
 
     @property
     def members(self) -> list["Model"]:
@@ -231,13 +251,13 @@ class Model(nn.Module, Saveable):
             raise EEGHeadsError(
                 f"{source} holds a {saved.config['kind']}, not one person's adapter. Use from_pretrained."
             )
-        count = len(saved.config.get("members", ())) or 1
-        if count != len(self.members):
+        with rebuilding(source, saved):
+            parts = saved.members()
+        if len(parts) != len(self.members):
             raise EEGHeadsError(
-                f"The adapter in {source} was made in a model of {count} members, and this one has "
+                f"The adapter in {source} was made in a model of {len(parts)} members, and this one has "
                 f"{len(self.members)}. Load the model that it came from."
             )
-        parts = saved.members()
         for member, part in zip(self.members, parts, strict=True):  # all are checked before any changes
             member._check_subject(part, source)
         for member, part in zip(self.members, parts, strict=True):
@@ -288,6 +308,11 @@ class Model(nn.Module, Saveable):
         raise NotImplementedError
 
     # What only one network can do
+
+    @property
+    def accepts_loss_kwargs(self) -> Switch:
+        """For the transformers Trainer: whether it should pass `num_items_in_batch`."""
+        return self.config.new_trainer()
 
     def require_single(self, purpose: str) -> None:
         """Raise an error if the model is a blend. `purpose` names what needs one network."""

@@ -24,10 +24,16 @@ from eegheads.tasks.classification import as_task
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
+_PARTS = ("backbone", "head", "adapter", "aligner", "preprocessing", "tied_curvature", "config", "accepts_loss_kwargs")
 
 
 class _NoSuchPart(EEGHeadsError, AttributeError):
-    pass
+    """Also an `AttributeError`, so that `hasattr` works."""
+
+
+def _refuse_part(name: str) -> None:
+    if name in _PARTS:
+        raise _NoSuchPart(f"A blend has no {name} of its own. Each of model.members has one.")
 
 
 class Blend(Model, kind="blend"):
@@ -47,18 +53,12 @@ class Blend(Model, kind="blend"):
         self.set_members(members, weights)
 
     def __getattr__(self, name: str) -> Any:
-        if name in (
-            "backbone",
-            "head",
-            "adapter",
-            "aligner",
-            "preprocessing",
-            "tied_curvature",
-            "config",
-            "accepts_loss_kwargs",
-        ):
-            raise _NoSuchPart(f"A blend has no {name} of its own. Each of model.members has one.")
+        _refuse_part(name)
         return super().__getattr__(name)
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        _refuse_part(name)
+        super().__setattr__(name, value)
 
     def require_single(self, purpose: str) -> None:
         raise self._refusal(purpose)
@@ -180,7 +180,7 @@ class Blend(Model, kind="blend"):
         plain = type(self)(copy.deepcopy(self.task))
         members = [member.merged(subject if subject in member.subjects else None) for member in self.members]
         plain.set_members(members, self.weights, self.filters)
-        plain.evaluation = self.evaluation
+        plain.evaluation = copy.deepcopy(self.evaluation)
         for other in set(plain.subjects) - {subject} if subject is not None else ():
             plain.remove_subject(other)
         return plain.eval()

@@ -88,9 +88,9 @@ def _shared_identity(model: Model) -> str:
 
 def subject_to_saved(model: Model, subject: str) -> Saved:
     """One person's rows of every table: their adapter or rest features, and the statistics of their sessions."""
-    whole = to_saved(model, "subject")
+    whole = to_saved(model)  # the backbone may keep statistics of this person too
     own = only_people(whole.tensors, belongs_to(subject))
-    config = {key: whole.config[key] for key in ("kind", "backbone", "adapter")}
+    config = {"kind": "subject", "backbone": whole.config["backbone"], "adapter": whole.config["adapter"]}
     config["backbone"]["origin"] = {k: v for k, v in config["backbone"]["origin"].items() if k != "subjects"}
     tensors = {key: value for key, value in own.items() if key.startswith(tuple(rosters(own)))}
     return Saved({**config, "subject": subject, "model": _shared_identity(model)}, tensors)

@@ -28,7 +28,7 @@ from eegheads.models.auto import create_adapter
 from eegheads.models.base import Model
 from eegheads.models.encoder import Inputs, fit_moments
 from eegheads.models.saving import check_subject, from_saved, load_subject, subject_to_saved, to_saved
-from eegheads.models.smoothing import Switch, TrainerConfig, carrying
+from eegheads.models.smoothing import TrainerConfig, carrying
 from eegheads.tasks.base import TASKS
 
 
@@ -52,9 +52,8 @@ class SingleModel(AdaptiveEncoder, Model):
             raise EEGHeadsError(
                 f"The head has {head.num_labels} {self.task.noun}, but {len(self.labels)} labels were given."
             )
-        self.evaluation, self.memo = {}, None
+        self.evaluation = {}
         self.tied_curvature = False
-        #: For the transformers Trainer, which reads and writes a model's `config`.
         self.config = TrainerConfig()
         head.surroundings = partial(to_saved, self, "head")
 
@@ -95,11 +94,6 @@ class SingleModel(AdaptiveEncoder, Model):
 
     def personalised(self, subjects: Any, count: int) -> AbstractContextManager[None]:
         return self.adapter.applied(self, names_of(subjects, count)) if self.adapter else nullcontext()
-
-    @property
-    def accepts_loss_kwargs(self) -> Switch:
-        """For the transformers Trainer: whether it should pass `num_items_in_batch`."""
-        return self.config.new_trainer()
 
     def forward(
         self,
