@@ -3,8 +3,13 @@
     python tests/released.py
 
 adds what is new to the records in tests/records/. It never changes or removes a record.
+
+    python tests/released.py FOLDER
+
+also records each module of the released package in FOLDER, and the public names that it defines.
 """
 
+import ast
 import inspect
 import json
 import sys
@@ -33,6 +38,7 @@ from tiny_models import tiny
 
 RECORDS = Path(__file__).parent / "records"
 INTERFACE, FORMAT = RECORDS / "interface.jsonl", RECORDS / f"format-{FORMAT_VERSION}.jsonl"
+NAMES = RECORDS / "names.jsonl"
 
 
 def read(path):
@@ -85,6 +91,24 @@ def interface():
     return found
 
 
+def _defined(statement):
+    if isinstance(statement, ast.FunctionDef | ast.ClassDef):
+        return [statement.name]
+    targets = [statement.target] if isinstance(statement, ast.AnnAssign) else getattr(statement, "targets", [])
+    nodes = (node for target in targets for node in ast.walk(target))
+    return [node.id for node in nodes if isinstance(node, ast.Name) and isinstance(node.ctx, ast.Store)]
+
+
+def names_in(package):
+    """The public functions, classes and constants of each module, read from the source in the folder `package`."""
+    found = {}
+    for path in (path for path in package.rglob("*.py") if path.stem != "__main__"):
+        module = ".".join(("eegheads", *path.relative_to(package).with_suffix("").parts)).removesuffix(".__init__")
+        names = {name for statement in ast.parse(path.read_text("utf-8")).body for name in _defined(statement)}
+        found[module] = sorted(name for name in names if not name.startswith("_"))
+    return found
+
+
 def _parts():
     for name in _own(BACKBONES):
         yield f"backbone {name}", tiny(name).backbone
@@ -106,6 +130,8 @@ def _parts():
         yield name, model
         if name == "model with subject-lora":
             yield "subject", model.subject_adapter("sim01")
+        if name == "blend":
+            yield "blend subject", model.subject_adapter("sim01")
 
 
 def layouts():
@@ -128,5 +154,8 @@ if __name__ == "__main__":
     RECORDS.mkdir(exist_ok=True)
     promised = read(INTERFACE)
     grown = {name: new for name, new in interface().items() if not breaks(promised.get(name, new), new)}
-    for path, records in ((INTERFACE, promised | grown), (FORMAT, layouts() | read(FORMAT))):
+    names = read(NAMES)
+    for folder in sys.argv[1:]:
+        names |= {module: sorted({*new, *names.get(module, ())}) for module, new in names_in(Path(folder)).items()}
+    for path, records in ((INTERFACE, promised | grown), (FORMAT, layouts() | read(FORMAT)), (NAMES, names)):
         path.write_text("".join(json.dumps(item, separators=(",", ":")) + "\n" for item in sorted(records.items())))

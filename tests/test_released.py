@@ -66,6 +66,10 @@ def test_a_part_of_any_released_format_opens_whole(name, tmp_path):
     save_file(tensors, tmp_path / "model.safetensors")
     (tmp_path / "config.json").write_text(json.dumps(config))
     loader = {"backbone": AutoBackbone, "head": AutoHead}.get(config["kind"], EEGClassifier)
-    again = loader.from_pretrained(tmp_path).to_saved().tensors
+    opened = loader.from_pretrained(tmp_path).to_saved()
+    if "labels" in config:  # version 1 knew one task, and did not name it
+        for new, old in zip(*([each, *each.get("members", ())] for each in (opened.config, config)), strict=True):
+            assert (new["task"], new["labels"]) == (old.get("task", {"name": "classification"}), old["labels"])
+    again = opened.tensors
     total = [sum(float(tensor.detach().double().sum()) for tensor in each.values()) for each in (again, tensors)]
     assert total[0] == pytest.approx(total[1], rel=1e-9)
