@@ -38,11 +38,20 @@ def share_weights(module: nn.Module) -> None:
 
 
 @contextmanager
-def _own_settings() -> Iterator[None]:
-    """accelerate keeps one precision for a whole process, but two fits may differ, and so may the caller's code."""
-    kept = [(kind._shared_state, dict(kind._shared_state)) for kind in (AcceleratorState, GradientState)]
-    for state, _ in kept:
+def _own_settings(device: torch.device) -> Iterator[None]:
+    """accelerate keeps one precision and device for a process, but two fits may differ, and so may the caller."""
+    process = _state()
+    given = process.device
+    if process.num_processes > 1 and (device.type, device.index or 0) != (given.type, given.index or 0):
+        raise EEGHeadsError(
+            f"Training on {device} was asked for, but the launcher gave {given} to this one of its "
+            f"{process.num_processes} processes. Choose --device auto, and pick GPUs with CUDA_VISIBLE_DEVICES or the "
+            "CPU with ACCELERATE_USE_CPU=1."
+        )
+    kept = [(kind._shared_state, dict(kind._shared_state)) for kind in (AcceleratorState, GradientState, PartialState)]
+    for state, _ in kept[:2]:
         state.clear()
+    process.device = device  # where mixed precision applies
     try:
         yield
     finally:
@@ -56,8 +65,9 @@ def accelerating(precision: str | None, device: Device = None, **logging: Any) -
     """An accelerator for one run. `precision` None follows the launcher, and is float32 without one."""
     # Statistics are averaged after each epoch, where DDP would overwrite them with those of the first process.
     sharing = DistributedDataParallelKwargs(broadcast_buffers=False, find_unused_parameters=True)
-    on_cpu = choose_device(device).type == "cpu"
-    with _own_settings():
+    device = choose_device(device)
+    on_cpu = device.type == "cpu"
+    with _own_settings(device):
         try:
             accelerator = Accelerator(
                 device_placement=False, cpu=on_cpu, mixed_precision=precision, kwargs_handlers=[sharing], **logging
