@@ -26,8 +26,19 @@ Align = Annotated[str | None, Option(metavar="none|ea|stma", help="Align each su
 Adaptation = Annotated[str | None, Option(metavar="none|online|offline", help="How to meet a new subject or session.")]
 Epochs = Annotated[int | None, Option(help="Passes over the training data.")]
 Seed = Annotated[int | None, Option(help="The same seed gives the same result.")]
-Device = Annotated[str, Option(metavar="auto|cpu|cuda|cuda:N|mps", help="Where to compute.")]
 Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting of the recipe.")]
+
+
+def _present(device: str) -> str:
+    """Refuse a misspelt or absent device before any data are read."""
+    if device not in ("auto", "cpu"):  # these need no look, and so no wait for torch
+        from eegheads.utils.devices import choose_device
+
+        choose_device(device)
+    return device
+
+
+Device = Annotated[str, Option(metavar="auto|cpu|cuda|cuda:N|mps", help="Where to compute.", callback=_present)]
 
 
 def parse_pairs(text: str | None, flag: str, example: str) -> dict[str, str] | None:

@@ -9,18 +9,19 @@ from eegheads.evaluation.experiment import fit
 from eegheads.models.auto import AutoBackbone, AutoHead
 from eegheads.models.single import EEGClassifier
 from eegheads.training.building import build_model
+from eegheads.utils.devices import Device
 
 log = logging.getLogger("eegheads")
 
 
-def run_demo() -> None:
+def run_demo(device: Device = None) -> None:
     everyone = simulate(subjects=9)
     trials, newcomer = everyone[everyone.subjects != "sim09"], everyone[everyone.subjects == "sim09"]
     log.info(f"Simulated motor imagery, not real EEG: {trials}")
     for head in ({"name": "flatten"}, {"name": "rhop", "max_patches": 2}):
         log.info(f"\nTraining eegnet with the {head['name']} head")
         model = build_model("scratch", trials, head=head)
-        scores = fit(model, trials, "scratch", epochs=15).metrics
+        scores = fit(model, trials, "scratch", epochs=15, device=device).metrics
         log.info(
             f"Balanced accuracy on held-out subjects {', '.join(scores['per_subject'])}: "
             f"{scores['balanced_accuracy']:.3f} (chance {scores['chance']:.2f})"
@@ -30,7 +31,7 @@ def run_demo() -> None:
         model.save_pretrained(folder)
         reloaded = EEGClassifier(AutoBackbone.from_pretrained(folder), AutoHead.from_pretrained(folder), model.labels)
     reloaded.preprocessing = model.preprocessing
-    predictions = reloaded.predict(newcomer)
+    predictions = reloaded.to(model.device).predict(newcomer)
     log.info("\nSaved the model, and reloaded its head with AutoHead.from_pretrained.")
     log.info(
         f"It agrees with the original on {(predictions == model.predict(newcomer)).sum()} of {len(newcomer)} trials."

@@ -12,11 +12,11 @@ from eegheads.errors import listing
 
 
 @app.command()
-def demo() -> None:
+def demo(device: a.Device = "auto") -> None:
     """Train, save, reload and predict on simulated subjects. Needs no download."""
     from eegheads.cli.demo import run_demo
 
-    run_demo()
+    run_demo(device)
 
 
 @app.command("list")
