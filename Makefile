@@ -42,5 +42,5 @@ test-newest: INSTALL := -e '$(TESTED)'
 
 test-newest test-oldest: test-%:
 	$(UV) venv -q --clear --seed --python $(INTERPRETER) .venv-$*
-	$(UV) pip install -q --python .venv-$* $(INSTALL)
+	$(UV) pip install -q --compile-bytecode --python .venv-$* $(INSTALL)
 	.venv-$*/bin/pytest -q $(PYTEST_ARGS)

@@ -12,7 +12,7 @@ from stand_ins import official, saved
 from eegheads import EEGHeadsError, build_model, explain, fit
 from eegheads.analysis.hyperbolicity import delta, relative_delta, with_control
 from eegheads.analysis.saliency import gradients
-from eegheads.models.blend import scores_of
+from eegheads.tasks.classification import scores_of
 
 PROBE = {"head": "flatten", "solver": "ridge"}
 

@@ -58,7 +58,7 @@ def test_a_head_that_would_take_one_batch_size_only_is_named():
 
 
 def test_a_blend_and_an_unknown_subject_are_refused():
-    with pytest.raises(EEGHeadsError, match=r"each of model\.members"):
+    with pytest.raises(EEGHeadsError, match=r"one of model\.members"):
         export_model(Blend(["left", "right"]))
     with pytest.raises(EEGHeadsError, match="knows no subject 'ann'"):
         export_model(tiny(), "ann")

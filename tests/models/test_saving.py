@@ -123,7 +123,7 @@ def test_a_saved_eegnet_keeps_its_channels(tmp_path):
     [
         ("model.safetensors", lambda data: data[:-10], "cut or damaged"),
         ("config.json", lambda data: data[:-10], "cut or damaged"),
-        ("config.json", lambda data: data.replace(b'"format_version": 1', b'"format_version": 2'), "Upgrade"),
+        ("config.json", lambda data: data.replace(b'"format_version": 2', b'"format_version": 9'), "Upgrade"),
         ("config.json", lambda data: data.replace(b'"labels"', b'"other"'), "lacks 'labels'"),
         ("config.json", lambda data: data.replace(b'"filters": 8', b'"filters": 4'), "does not fit"),
         ("config.json", lambda data: b"{}", "not an eegheads model"),
