@@ -17,6 +17,7 @@ from eegheads.evaluation.protocol import Protocol
 from eegheads.evaluation.results import Result
 from eegheads.heads.base import HEADS
 from eegheads.tasks.base import TASKS
+from eegheads.tasks.classification import doubt_numbers
 from eegheads.training.building import build_model
 from eegheads.training.recipes import Recipe
 from eegheads.utils.devices import Device, choose_device
@@ -45,7 +46,7 @@ def compare(
     cv: int | str | None = None,
     split: str = "subject",
     seeds: Sequence[int] = (),
-    task: str = "classification",
+    task: str | None = None,
     device: Device = None,
     **settings: Any,
 ) -> dict[str, Any]:
@@ -55,7 +56,9 @@ def compare(
     """
     if not heads or len(set(heads)) < len(heads) or cv == 0:
         raise EEGHeadsError("A comparison needs distinct heads, as in --heads linear,rhop, and held-out groups.")
-    out, posed = Path(out).expanduser(), TASKS[task].of(trials)
+    if task is None:
+        doubt_numbers(trials)
+    out, posed = Path(out).expanduser(), TASKS[task or "classification"].of(trials)
     base = Recipe.load(
         recipe or usual_recipe(backbone),
         {"backbone": backbone, **{k: v for k, v in settings.items() if not k.startswith("head.")}},

@@ -1,35 +1,43 @@
 """Say what is in a folder of recordings, and how to train on it."""
 
+import math
 import re
 import shlex
 import warnings
 from collections import Counter
 from contextlib import suppress
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from eegheads.data import harmony
+from eegheads.data.account import account_of, without_facts
 from eegheads.data.cut import Cut, describe_events, event_counts
 from eegheads.data.datasets import entries_of
-from eegheads.data.discovery import find_participants
+from eegheads.data.discovery import Entries, find_participants
+from eegheads.data.leaks import find_leaks
 from eegheads.data.naming import names_a_group
 from eegheads.data.recording import Entry, Recording
+from eegheads.data.source import Source
 from eegheads.data.splits import in_order
 from eegheads.data.tables import read_table
-from eegheads.errors import EEGHeadsError, Notice, listing
+from eegheads.data.trials import Trials
+from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.features import Signal
 from eegheads.signals import units
 from eegheads.signals.channels import modern_name
 from eegheads.utils.progress import track
 
 _NOT_A_CLASS = re.compile(r"^(bad|edge|boundary|new segment|sync|\+\d)|[,=]", re.IGNORECASE)
-_USUAL_SECONDS = 4.0
+_USUAL_SECONDS, _MOST_NUMBERS = 4.0, 2**28
 
 
-def inspect(data: str, cut: Cut, backbone: str | None = None, labels: str | None = None) -> dict[str, Any]:
-    entries, cut = entries_of(data, cut, labels)
+def inspect(
+    data: Any, cut: Cut, backbone: str | None = None, labels: str | None = None, subjects: str | None = None
+) -> dict[str, Any]:
+    entries, cut = entries_of(data, cut, labels, subjects)
     found, unreadable = [], {}
     for entry in track(entries, "Reading", len(entries)):
         try:
@@ -41,11 +49,11 @@ def inspect(data: str, cut: Cut, backbone: str | None = None, labels: str | None
     headers = [header for _, header in found]
     events: Counter[str] = sum((Counter(event_counts(header.events)) for header in headers), Counter())
     if absent := cut.absent_from(events):
-        raise EEGHeadsError(f"{data} has no event {listing(absent)}. Choose from: {describe_events(events)}.")
+        raise EEGHeadsError(f"The data have no event {listing(absent)}. Choose from: {describe_events(events)}.")
     if not (labels or cut.events or entries[0].label) and len(_classes(events)) < 2:
         with suppress(EEGHeadsError):  # labels can change who the subjects are; a guess that fails is no guess
             if guess := _label_source(entries):
-                return inspect(data, cut, backbone, guess)
+                return inspect(data, cut, backbone, guess, subjects)
     shared = set.intersection(*({modern_name(name) for name in header.signal.ch_names} for header in headers))
     signal = harmony.common_signal(headers, [1.0] * len(headers)) if shared else None
     declared = units.standard_unit(cut.unit or headers[0].unit or "uV")
@@ -77,8 +85,45 @@ def inspect(data: str, cut: Cut, backbone: str | None = None, labels: str | None
     if backbone and signal:
         seconds = headers[0].signal.duration if headers[0].n_epochs and not cut.window else window[1] - window[0]
         report["backbone"] = _mapping(backbone, Signal(signal.ch_names, signal.sfreq, round(seconds * signal.sfreq)))
-    report["command"] = _command(data, cut, backbone, labels, [entry for entry, _ in found], report, window)
+    planned = _planned(cut, labels or found[0][0].label, report, window)
+    left_out = getattr(entries, "left_out", {}) | {name: f"unreadable: {fault}" for name, fault in unreadable.items()}
+    report |= _rehearsal(Entries((entry for entry, _ in found), left_out), planned or cut, headers, report["ch_names"])
+    flags = {"--backbone": backbone, "--labels": labels, "--subjects": subjects}
+    report["command"] = planned and _command(data, planned, flags, report)
     return report
+
+
+def _planned(cut: Cut, labelled: Any, report: dict[str, Any], window: tuple[float, float]) -> Cut | None:
+    """How the suggested command would cut the data; None where they show fewer than two classes."""
+    classes, continuous = _classes(Counter(report["events"])), report["trials"] is None
+    by_events = not cut.events and labelled is None
+    if by_events and len(classes if continuous else report["events"]) < 2:
+        return None
+    doubtful = cut.unit or report["likely_unit"] != units.standard_unit(report["unit"] or "uV") or not report["unit"]
+    return replace(
+        cut,
+        events=cut.events or ({name: name for name in classes} if continuous and by_events else None),
+        window=window if continuous else cut.window,
+        unit=report["likely_unit"] if doubtful else None,
+    )
+
+
+def _rehearsal(entries: Entries, cut: Cut, headers: list[Recording], channels: list[str]) -> dict[str, Any]:
+    """The account and the warnings that `fit` would give. A large set is searched for leaks in an even sample."""
+    account = account_of(headers, channels, entries.left_out, [])
+    if cut.window is None and headers[0].n_epochs is None:
+        cut = replace(cut, window=(0.0, min(_USUAL_SECONDS, *(header.signal.duration for header in headers))))
+    numbers = sum(len(h.signal.ch_names) * h.signal.n_times * (h.n_epochs or 1) for h in headers)
+    try:
+        source = Source(entries, replace(cut, unit=cut.unit or (None if headers[0].unit else units.ARBITRARY)))
+        account = source.account
+        if (step := math.ceil(numbers / _MOST_NUMBERS)) > 1 and len(entries) > step:
+            notice(f"The check for leaks reads one recording in {step}; `fit` reads them all.")
+            source = Source(entries[::step], source.cut)
+        found = find_leaks(Trials._from_source(source))
+    except EEGHeadsError as error:
+        found = [f"The trials could not be cut, so they were not checked for leaks. {error}"]
+    return {"account": without_facts(account), "warnings": found}
 
 
 def _classes(events: Counter[str]) -> list[str]:
@@ -142,37 +187,20 @@ def _label_source(entries: list[Entry]) -> str | None:
     return "folders" if all("/" in entry.name for entry in entries) and 1 < len(folders) < len(entries) else None
 
 
-def _command(
-    data: str, cut: Cut, backbone: str | None, labels: str | None, entries: list[Entry], report: dict, window: tuple
-) -> str | None:
-    """None where the data show fewer than two classes."""
-    words = [
-        "eegheads",
-        "fit",
-        "linear-probe" if backbone else "scratch",
-        data,
-        *(["--backbone", backbone] if backbone else []),
-    ]
-    classes, continuous = _classes(Counter(report["events"])), report["trials"] is None
-    if labels:
-        words += ["--labels", labels]
-    by_events = not (labels or cut.events) and entries[0].label is None
-    if by_events and len(classes if continuous else report["events"]) < 2:
-        return None
-    if cut.events or (continuous and by_events):
-        events = cut.events or {name: name for name in classes}
-        words += ["--events", ",".join(f"{event}={label}" for event, label in events.items())]
-    if continuous or cut.window:
-        words += ["--window", f"{window[0]:g},{window[1]:g}"]
-    if backbone and continuous and window[1] - window[0] < 1 and report["backbone"]["sfreq"] == 200:
-        words += ["--set", "backbone.pad=true"]
-    if cut.unit or report["likely_unit"] != units.standard_unit(report["unit"] or "uV") or not report["unit"]:
-        words += ["--unit", report["likely_unit"]]
+def _command(data: Any, cut: Cut, flags: dict[str, str | None], report: dict[str, Any]) -> str:
+    words = ["eegheads", "fit", "auto", *([data] if isinstance(data, str) else data)]
+    words += [word for flag, value in flags.items() if value for word in (flag, value)]
+    words += ["--events", ",".join(f"{event}={label}" for event, label in cut.events.items())] if cut.events else []
+    if cut.window:
+        words += ["--window", f"{cut.window[0]:g},{cut.window[1]:g}"]
+        if cut.window[1] - cut.window[0] < 1 and report.get("backbone", {}).get("sfreq") == 200:
+            words += ["--set", "backbone.pad=true"]
+    words += ["--unit", cut.unit] if cut.unit else []
     words += ["--sfreq", f"{cut.sfreq:g}"] if cut.sfreq else []
     words += ["--rename", ",".join(f"{old}={new}" for old, new in cut.rename.items())] if cut.rename else []
     words += ["--channels", ",".join(cut.channels)] if cut.channels else []
     words += ["--rest", cut.rest] if cut.rest else []
     words += ["--allow-gaps"] * cut.allow_gaps + ["--skip-bad"] * bool(report["unreadable"])
-    if len(report["subjects"]) < 2:
-        words += ["--split", next((key[:-1] for key in ("sessions", "runs") if len(report[key]) > 1), "block")]
-    return shlex.join([*words, "--out", "run"])
+    split = next((key for key in ("subjects", "sessions", "runs") if len(report[key]) > 1), "blocks")
+    words += ["--split", split[:-1]] * (split != "subjects")
+    return shlex.join([*words, "--cv", str(min(4, len(report.get(split, range(4))))), "--out", "run"])

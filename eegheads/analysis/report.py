@@ -10,6 +10,7 @@ from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
 from eegheads.analysis import figures
 from eegheads.analysis.panels import PANELS
+from eegheads.data.account import by_reason
 from eegheads.data.trials import Trials
 from eegheads.errors import Notice
 from eegheads.evaluation.results import Result
@@ -24,6 +25,7 @@ _MOST_POINTS = 600
 _PAGES = Environment(
     loader=FileSystemLoader(Path(__file__).with_name("pages")), autoescape=True, undefined=StrictUndefined
 )
+_PAGES.filters["by_reason"] = by_reason
 _PAGES.filters["score"] = lambda value: "–" if value is None else f"{value:z.3f}"
 _PAGES.filters["counted"] = lambda count, noun: f"{count} {noun}{'s' * (count != 1)}"
 

@@ -17,6 +17,7 @@ def compare(
     heads: Annotated[str, Option(metavar="H,H,...", help="Names from `eegheads list`.")],
     out: a.Out,
     recipe: Annotated[str | None, Option(help="By default linear-probe, or scratch for random weights.")] = None,
+    task: a.TaskName = None,
     align: a.Align = None,
     cv: a.CV = None,
     split: a.SplitBy = None,
@@ -37,7 +38,9 @@ def compare(
     print(trials)
     protocol: dict[str, Any] = {"cv": a.parse_cv(cv), "split": split or "subject", "seeds": range(first, first + seeds)}
     names = [name.strip() for name in heads.split(",")]
-    result = comparison.compare(trials, backbone, names, out, recipe=recipe, device=device, **protocol, **changes)
+    result = comparison.compare(
+        trials, backbone, names, out, recipe=recipe, task=task, device=device, **protocol, **changes
+    )
     print(f"\n{result['protocol']}\n\n{'':<20}{'mean':>7}{'95% interval':>17}{'parameters':>12}{'seconds':>9}")
     for name, row in result["methods"].items():
         interval = "{:.3f} to {:.3f}".format(*row["interval"]) if row["interval"] else "-"

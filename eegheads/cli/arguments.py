@@ -14,7 +14,7 @@ from eegheads.cli.app import is_first_process
 from eegheads.errors import EEGHeadsError, listing, notice
 
 Reading = dict[str, Any]
-Data = Annotated[str, Argument(metavar="DATA", help="A file, a folder, a quoted glob or a named public set.")]
+Data = Annotated[list[str], Argument(metavar="DATA...", help="Files, folders, globs or a named public set.")]
 Model = Annotated[str, Argument(metavar="MODEL", help="A saved folder or a Hub id.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results in an existing --out.")]
@@ -24,6 +24,7 @@ CV = Annotated[str | None, Option(metavar="N|loso", help="Cross-validate over gr
 SplitBy = Annotated[str | None, Option(metavar="subject|session|run|block", help="The groups to hold out.")]
 Align = Annotated[str | None, Option(metavar="none|ea|stma", help="Align each subject and session, without labels.")]
 Adaptation = Annotated[str | None, Option(metavar="none|online|offline", help="How to meet a new subject or session.")]
+TaskName = Annotated[str | None, Option(metavar="classification|regression|multilabel", help="What the labels are.")]
 Epochs = Annotated[int | None, Option(help="Passes over the training data.")]
 Seed = Annotated[int | None, Option(help="The same seed gives the same result.")]
 Settings = Annotated[list[str] | None, Option("--set", metavar="KEY=VALUE", help="Change one setting of the recipe.")]
@@ -70,6 +71,9 @@ def _reading(
     labels: Annotated[
         str | None, Option(metavar="folders|TABLE|COLUMN", help="Where each recording's label is.")
     ] = None,
+    subjects: Annotated[
+        str | None, Option(metavar="folders|files|TABLE", help="Who is who, where the names leave doubt.")
+    ] = None,
     rest: Annotated[
         str | None, Option(metavar="EVENT|FILE", help="Where rest is; else the 2 s before each cue.")
     ] = None,
@@ -87,6 +91,7 @@ def _reading(
         "channels": [name.strip() for name in channels.split(",")] if channels else None,
         **{
             "labels": labels,
+            "subjects": subjects,
             "rest": rest,
             "unit": unit,
             "sfreq": sfreq,
@@ -103,6 +108,8 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
 
     @functools.wraps(command)
     def with_reading(**arguments: Any) -> None:
+        if len(arguments["data"]) == 1:  # a named set is text, and not a list of paths
+            arguments["data"] = arguments["data"][0]
         command(reading=_reading(**{name: arguments.pop(name) for name in shared}), **arguments)
 
     with_reading.__signature__ = inspect.Signature([*own, *shared.values()])  # type: ignore[attr-defined]
@@ -111,7 +118,7 @@ def reads_data(command: Callable[..., None]) -> Callable[..., None]:
 
 
 def model_and_trials(
-    model: str, data: str, reading: Reading, subject: str | None, device: str = "auto"
+    model: str, data: Any, reading: Reading, subject: str | None, device: str = "auto"
 ) -> tuple[Any, Any]:
     """A saved model, and DATA cut as that model's training data were."""
     from eegheads.models.base import Model

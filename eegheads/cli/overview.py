@@ -61,9 +61,9 @@ def inspect(
 
     if isinstance(reading["rename"], str):
         reading["rename"] = read_renaming(reading["rename"])
-    cut = Cut(**{key: value for key, value in reading.items() if key not in ("labels", "skip_bad")})
+    cut = Cut(**{key: value for key, value in reading.items() if key not in ("labels", "subjects", "skip_bad")})
     with warnings.catch_warnings(record=as_json) as notes:
-        report = inspection.inspect(data, cut, backbone, reading["labels"])
+        report = inspection.inspect(data, cut, backbone, reading["labels"], reading["subjects"])
     if as_json:
         print(json.dumps(report | {"notes": [str(note.message) for note in notes or ()]}, indent=2))
     else:
@@ -71,9 +71,12 @@ def inspect(
 
 
 def _print_inspection(report: dict[str, Any]) -> None:
+    from eegheads.data.account import USED, by_reason
+
     def pairs(table: dict[str, Any]) -> str:
         return listing([f"{name} ({value})" for name, value in table.items()], 40)
 
+    account = report["account"]
     amplitude = "" if report["amplitude_uv"] is None else f"{report['amplitude_uv']:.4g} µV; "
     # MNE hands over volts whatever a file stores, so naming that unit would only mislead.
     plausible = report["unit"] == report["likely_unit"] != "arbitrary"
@@ -84,7 +87,7 @@ def _print_inspection(report: dict[str, Any]) -> None:
         **{key.title(): f"{len(report[key])}: {listing(report[key])}" for key in ("subjects", "sessions", "runs")},
         "Rate": f"{listing(f'{rate:g}' for rate in report['rates'])} Hz",
         "EEG channels": f"{len(report['ch_names'])}: {listing(report['ch_names'], 300)}",
-        "Other channels": pairs(report["other_channels"]),
+        "Other channels": pairs({name: fate for name, fate in account["channels"].items() if fate != USED}),
         "Flat channels": pairs({name: ", ".join(flat) for name, flat in report["flat_channels"].items()}),
         "Events": pairs(report["events"]),
         "Amplitude": amplitude + unit,
@@ -94,6 +97,13 @@ def _print_inspection(report: dict[str, Any]) -> None:
     print(*(f"{title:<16}{text}" for title, text in rows.items()), sep="\n")
     for fault in report["unreadable"].values():
         print(f"{'Unreadable':<16}{fault}")
+    for fate, names in by_reason(account["files"]).items():
+        if fate != USED and names[0] not in report["unreadable"]:
+            print(f"{'Left out':<16}{listing(names)}: {fate}")
+    for reason, count in account["dropped_trials"].items():
+        print(f"{'Dropped trials':<16}{count}: {reason}")
+    for warning in report["warnings"]:
+        print(f"{'Warning':<16}{warning}")
     if report["command"]:
         print(f"\nTo train:\n  {report['command']}")
     else:

@@ -27,6 +27,7 @@ def fit(
     backbone: a.BackboneName = None,
     head: Annotated[str | None, Option(help="A name from `eegheads list`.")] = None,
     adapter: Annotated[str | None, Option(help="A subject adapter, a preset or none.")] = None,
+    task: a.TaskName = None,
     align: a.Align = None,
     adaptation: a.Adaptation = None,
     cv: a.CV = None,
@@ -56,7 +57,7 @@ def fit(
     test = test or (None if cv else official_test(data))
     trials, held_out = Trials.load(data, **reading), Trials.load(test, **reading) if test else None
     print(trials)
-    model = building.build_model(plan, trials)
+    model = building.build_model(plan, trials, task=task)
     split = split or (None if within_subject else "subject")
     protocol: dict[str, Any] = {"cv": a.parse_cv(cv), "split": split, "within_subject": within_subject, "fold": fold}
     with _resumable(out, resume, log_with) as job:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -33,6 +33,8 @@ class Plan:
     onsets: np.ndarray
     #: True for fixed windows, which follow no event.
     fixed: bool = False
+    #: How many trials were lost, by reason.
+    dropped: dict[str, int] = field(default_factory=dict)
 
 
 def plan_trials(recording: Recording, cut: Cut) -> Plan:
@@ -67,7 +69,7 @@ def plan_trials(recording: Recording, cut: Cut) -> Plan:
     gaps = np.round(recording.gaps * signal.sfreq)
     unbroken = np.searchsorted(gaps, first, "right") == np.searchsorted(gaps, first + samples)
     faults = {
-        f"runs past the start or the end of the recording ({signal.duration:g} s)": ~inside,
+        "runs past the start or the end of the recording": ~inside,
         "spans a gap": inside & ~unbroken,
     }
     for fault, lost in faults.items():
@@ -75,7 +77,13 @@ def plan_trials(recording: Recording, cut: Cut) -> Plan:
             notice(f"{recording.name}: dropped {lost.sum()} of {len(lost)} trials whose window {fault}.")
     kept = inside & unbroken
     return Plan(
-        picks[kept], starts[kept], duration, None if labels is None else labels[kept], onsets[kept], cut.events is None
+        picks[kept],
+        starts[kept],
+        duration,
+        None if labels is None else labels[kept],
+        onsets[kept],
+        cut.events is None,
+        {f"the window {fault}": int(lost.sum()) for fault, lost in faults.items() if lost.any()},
     )
 
 

@@ -35,15 +35,23 @@ MOABB_SETS = {
 _TUEV_CLASSES = ("spsw", "gped", "pled", "eyem", "artf", "bckg")
 
 
-def official_test(data: str) -> str | None:
+def official_test(data: Any) -> str | None:
     """The evaluation half of a set that has one."""
-    kind, _, place = data.partition(":")
+    kind, _, place = str(data).partition(":")
     return f"{kind}-eval:{place}" if kind in ("tuab", "tuev") else None
 
 
-def entries_of(data: Any, cut: Cut, labels: str | Path | None = None) -> tuple[list[Entry], Cut]:
+def entries_of(
+    data: Any, cut: Cut, labels: str | Path | None = None, subjects: str | Path | None = None
+) -> tuple[list[Entry], Cut]:
     """The recordings in `data`, and `cut` with the events and window that a named set brings."""
     kind, _, place = data.partition(":") if isinstance(data, str) and not Path(data).exists() else ("", "", "")
+    items = getattr(data, "datasets", data if isinstance(data, list | tuple) else [data])
+    named = kind in ("tuab", "tuev", "tuab-eval", "tuev-eval", "moabb", *MOABB_SETS)
+    if not named and all(isinstance(item, str | Path) for item in items):
+        return entries_in_files(items, labels, subjects), cut
+    if labels is not None or subjects is not None:
+        raise EEGHeadsError("labels and subjects say how to read files, and these data bring their own. Drop them.")
     if kind in ("tuab", "tuev", "tuab-eval", "tuev-eval"):
         return _temple(kind[:4], "eval" if kind.endswith("eval") else "train", Path(place).expanduser(), cut)
     if kind == "moabb" or kind in MOABB_SETS:
@@ -51,9 +59,6 @@ def entries_of(data: Any, cut: Cut, labels: str | Path | None = None) -> tuple[l
     if hasattr(data, "subject_list"):
         window = cut.window or (0, data.interval[1] - data.interval[0])  # MOABB puts its annotations at the start
         return list(_moabb_entries(data)), replace(cut, events=cut.events or list(data.event_id), window=window)  # type: ignore[arg-type]
-    items = getattr(data, "datasets", data if isinstance(data, list | tuple) else [data])
-    if all(isinstance(item, str | Path) for item in items):
-        return entries_in_files(items, labels), cut
     return [_object_entry(item, number) for number, item in enumerate(items, start=1)], cut
 
 

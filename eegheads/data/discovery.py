@@ -3,73 +3,110 @@
 import glob
 import os
 import re
-import unicodedata
-from collections import Counter
-from collections.abc import Sequence
-from dataclasses import replace
+import warnings
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from functools import partial
 from pathlib import Path
-from typing import NoReturn
 
-from eegheads.data.cut import Cut
-from eegheads.data.naming import groups_from_path
+from eegheads.data.account import by_reason
+from eegheads.data.labelling import labelled_by, named_by
+from eegheads.data.naming import groups_of_files
 from eegheads.data.readers import SUFFIXES, TEXT_SUFFIXES, open_file, suffix_of
 from eegheads.data.readers.layout import looks_like_recording
+from eegheads.data.readers.mne_files import companions
 from eegheads.data.recording import Entry
-from eegheads.data.tables import Table, read_table
-from eegheads.errors import EEGHeadsError, MissingError, listing, notice
+from eegheads.data.tables import read_table
+from eegheads.errors import EEGHeadsError, MissingError, Notice, listing, notice
 
+_PART, _NO_SIGNAL = "part of another recording", "no signal was found there"
+_FOREIGN, _ORPHAN = "eegheads does not read that format", "there is no .vhdr header of that name"
+_WORTH_A_NOTICE = {
+    _NO_SIGNAL: "",
+    _ORPHAN: "",
+    _FOREIGN: " If that is a recording, save it as EDF, FIF or .npz, or pass it to Trials.from_arrays.",
+}
+_EXPECTED = re.compile(r"(^|/)(readme|licen[cs]e|changes|sha256sums)[^/]*$|label[^/]*\.(txt|[ct]sv)$", re.IGNORECASE)
 _NOT_RAW_DATA = {"derivatives", "sourcedata", "code", "stimuli", "__MACOSX"}
 _SIDECAR = re.compile(r"(^|_)(events|channels|electrodes|scans|sessions|participants|physio|predictions)\.[tc]sv$")
-_FILE_COLUMNS = ("file", "filename", "file_name", "path", "recording")
-_SUBJECT_COLUMNS = ("participant_id", "subject", "subject_id", "participant")
+# Signals that eegheads cannot read. Any other file of an unknown kind is accounted for, but gets no notice.
+_UNREAD = re.compile(
+    r"\.(mat|npy|xdf|xdfz|h5|hdf5?|nwb|pkl|pickle|pth?|xlsx?|ods|parquet|feather|cnt|cdt|mff|egi|raw|nxe|trc|e|eeg|dat|bin|"
+    r"rec|easy|nedf|ov|acq|smr|ncs|ns\d|zip|gz|7z|rar|tar)$",
+    re.IGNORECASE,
+)
+
+
+class Entries(list[Entry]):
+    """Recordings, and in `left_out` why each other file beside them is none."""
+
+    def __init__(self, entries: Iterable[Entry], left_out: Mapping[str, str]) -> None:
+        super().__init__(entries)
+        self.left_out = dict(left_out)
 
 
 def find_files(data: Sequence[str | Path]) -> tuple[list[Path], Path]:
     """The recordings, sorted, and the folder that holds them all."""
+    return _sort_files(data)[:2]
+
+
+def _sort_files(data: Sequence[str | Path]) -> tuple[list[Path], Path, dict[str, str]]:
     places: list[Path] = []
     for entry in data:
         path = Path(entry).expanduser()
         found = [path] if path.exists() else [Path(p) for p in glob.glob(str(path), recursive=True)]  # noqa: PTH207
         if not found:
-            raise MissingError(f"There is no file or folder {entry}. Check the path; quote a glob.")
-        if not path.exists():  # a glob also catches the tables beside the recordings
-            kept = _without_tables(set(found))
-            found = [place for place in found if place in kept]
+            raise MissingError(f"There is no file or folder {entry}. Check the path.")
         places += [Path(os.path.abspath(place)) for place in found]  # noqa: PTH100 - links keep their names
-    files = {
-        place.with_suffix(".vhdr") if place.suffix in (".eeg", ".vmrk") else place
-        for place in places
-        if not place.is_dir()
-    }
-    for folder in filter(Path.is_dir, places):
-        files |= _in_folder(folder)
-    readable = sorted(file for file in files if suffix_of(file) in SUFFIXES and not _is_later_part(file))
+    root = Path(os.path.commonpath([place if place.is_dir() else place.parent for place in places]))
+    fates: dict[Path, str | None] = {}
+    for place in places:
+        header = place.with_suffix(".vhdr")
+        whole = header if place.suffix in (".eeg", ".vmrk") and (header.exists() or len(places) == 1) else place
+        fates |= _in_folder(place) if place.is_dir() else {whole: None}
+    # A file that is named alone is read whatever it looks like, so that its reader can say what is wrong with it.
+    alone = len(data) == 1 and Path(data[0]).expanduser().is_file()
+    fates |= {file: _fault(file, alone) for file, fate in fates.items() if fate is None}
+    readable = sorted(file for file, fate in fates.items() if fate is None)
     if not readable:
-        raise EEGHeadsError(f"Found no recording in {listing(data)}. eegheads reads {listing(SUFFIXES)}.")
-    return readable, Path(os.path.commonpath([place if place.is_dir() else place.parent for place in places]))
+        seen = f" It holds {listing(sorted(file.name for file in fates), 5)}." * (bool(fates) and not alone)
+        raise EEGHeadsError(f"Found no recording in {listing(data)}. eegheads reads {listing(SUFFIXES)}.{seen}")
+    for file in readable if len(fates) > len(readable) else ():
+        with suppress(EEGHeadsError, OSError):  # a damaged header is reported when it is opened
+            fates |= {part: _PART for part in companions(file) if fates.get(part)}
+    left_out = {file.relative_to(root).as_posix(): fate for file, fate in sorted(fates.items()) if fate}
+    for fate, names in by_reason(left_out).items():
+        if fate in _WORTH_A_NOTICE and (names := [name for name in names if not _EXPECTED.search(name)]):
+            notice(f"Left out {listing(names)}: {fate}.{_WORTH_A_NOTICE[fate]}")
+    return readable, root, left_out
 
 
-def _in_folder(folder: Path) -> set[Path]:
-    files = set()
+def _in_folder(folder: Path) -> dict[Path, str | None]:
+    fates: dict[Path, str | None] = {}
     for parent, folders, names in os.walk(folder, followlinks=True):
         real = Path(parent).resolve()
         looping = [name for name in folders if real.is_relative_to(Path(parent, name).resolve())]
-        folders[:] = [name for name in folders if name not in (*_NOT_RAW_DATA, *looping) and not name.startswith(".")]
-        files |= {Path(parent, name) for name in names if not name.startswith((".", "~$"))}
-    if orphans := sorted(f.name for f in files if f.suffix == ".vmrk" and f.with_suffix(".vhdr") not in files):
-        notice(f"Left out {listing(orphans)}: there is no .vhdr header of that name.")
-    return _without_tables(files)
+        fates |= {Path(parent, name): "a folder that holds no raw data" for name in folders if name in _NOT_RAW_DATA}
+        fates |= {Path(parent, name): _FOREIGN for name in folders if name.lower().endswith((".mff", ".ds"))}
+        folders[:] = [n for n in folders if n not in looping and Path(parent, n) not in fates and not n.startswith(".")]
+        fates |= {Path(parent, name): None for name in names if not name.startswith((".", "~$"))}
+    return fates
 
 
-def _without_tables(files: set[Path]) -> set[Path]:
-    text = {file for file in files if suffix_of(file) in TEXT_SUFFIXES and not file.is_dir()}
-    candidates = {file for file in text if not _SIDECAR.search(file.name.lower())}
-    recordings = set(filter(looks_like_recording, candidates))
-    others = sorted(file.name for file in candidates - recordings if "label" not in file.name.lower())
-    if recordings and others:
-        notice(f"Left out {listing(others)}, in which no signal was found.")
-    return (files - text) | recordings
+def _fault(file: Path, alone: bool) -> str | None:
+    """Why a file is no recording, or None if it is one."""
+    suffix = suffix_of(file)
+    if suffix == ".vmrk" and not file.with_suffix(".vhdr").exists():
+        return _ORPHAN
+    if suffix not in SUFFIXES:
+        return _FOREIGN if _UNREAD.search(file.name) else "not a kind of file that holds EEG"
+    if _is_later_part(file):
+        return _PART
+    if suffix in TEXT_SUFFIXES and not alone:
+        if _SIDECAR.search(file.name.lower()):
+            return "a table about the recordings"
+        return None if looks_like_recording(file) else _NO_SIGNAL
+    return None
 
 
 def _is_later_part(file: Path) -> bool:
@@ -78,98 +115,45 @@ def _is_later_part(file: Path) -> bool:
     return file.suffix == ".fif" and first != file.name and file.with_name(first).exists()
 
 
-def entries_in_files(data: Sequence[str | Path], labels: str | Path | None = None) -> list[Entry]:
-    """`labels` is "folders", a table of file and label, or a column of participants.tsv."""
-    files, root = find_files(data)
-    entries = []
-    for file in files:
-        relative, label, top = file.relative_to(root), None, root
-        if labels == "folders":
-            if len(relative.parts) < 2:
-                raise EEGHeadsError(f"{relative} is in no class folder. Move it into one, or give the folder above.")
-            label, top = relative.parts[0], root / relative.parts[0]
-        groups = groups_from_path(file, top, root.name)
-        entries.append(Entry(relative.as_posix(), partial(open_file, file, relative.as_posix()), groups, label, file))
-    if labels is None or labels == "folders":
-        return entries
+def entries_in_files(
+    data: Sequence[str | Path], labels: str | Path | None = None, subjects: str | Path | None = None
+) -> Entries:
+    """`labels` and `subjects` are as in `Trials.load`."""
+    files, root, left_out = _sort_files(data)
+    names = [file.relative_to(root).as_posix() for file in files]
+    if labels == "folders" and (loose := [name for name in names if "/" not in name]):
+        raise EEGHeadsError(f"{loose[0]} is in no class folder. Move it into one, or give the folder above.")
+    classes = [name.partition("/")[0] if labels == "folders" else None for name in names]
+    by_table = subjects not in (None, "folders", "files")
+    if by_table and Path(str(subjects)).suffix.lower() not in TEXT_SUFFIXES:
+        raise EEGHeadsError(f"--subjects takes folders, files, or a table of file and subject; found {subjects}.")
+    places = [(file, root / (label or "")) for file, label in zip(files, classes, strict=True)]
+    with warnings.catch_warnings(record=True, action="always", category=Notice) as doubts:
+        groups = groups_of_files(places, root.name, None if by_table or not subjects else str(subjects))
+    guessed = entries = [
+        Entry(name, partial(open_file, file, name), own, label, file)
+        for file, name, own, label in zip(files, names, groups, classes, strict=True)
+    ]
+    if by_table:
+        entries = named_by(entries, Path(str(subjects)).expanduser())
+    if labels not in (None, "folders"):
+        entries = _with_labels(entries, str(labels), root)
+    if not by_table and [each.groups[0] for each in entries] == [each.groups[0] for each in guessed]:
+        for doubt in doubts:  # unless a table has settled who is who
+            notice(str(doubt.message))
+    return Entries(entries, left_out)
+
+
+def _with_labels(entries: list[Entry], labels: str, root: Path) -> list[Entry]:
     if Path(labels).suffix.lower() in TEXT_SUFFIXES:
-        return _labelled(entries, read_table(Path(labels).expanduser(), *_FILE_COLUMNS, *_SUBJECT_COLUMNS), None)
+        return labelled_by(entries, Path(labels).expanduser())
     if (participants := find_participants(root)) is None:
         raise MissingError(f"--labels {labels} is neither folders nor a table, and {root} has no participants.tsv.")
-    return _labelled(entries, read_table(participants, *_SUBJECT_COLUMNS), str(labels))
+    return labelled_by(entries, participants, labels)
 
 
 def find_participants(root: Path) -> Path | None:
     return next(filter(Path.is_file, (place / "participants.tsv" for place in (root, *root.parents[:3]))), None)
-
-
-def _labelled(entries: list[Entry], table: Table, wanted: str | None) -> list[Entry]:
-    by_file, by_subject = None if wanted else table.find(_FILE_COLUMNS), table.find(_SUBJECT_COLUMNS)
-    others = [key for key in table.columns if key not in (by_file, by_subject, "session", "run")]
-    column = table.find([wanted] if wanted else ["label", "class", "target", *(others if len(others) == 1 else [])])
-    if column is None:
-        raise EEGHeadsError(f"{table.name} has no column {wanted or 'label'}. It has: {listing(table.columns)}.")
-    within = [] if by_file else [key for key in ("session", "run") if key in table.columns and key != column]
-    rows: dict[str, dict[str, str]] = {}
-    for row in table.rows:
-        names = [row[key] for key in (str(by_subject), *within)] if not by_file else []
-        key = _file_key(row[by_file]) if by_file else "/".join(map(_group_key, names))
-        if key and rows.setdefault(key, row)[column] != row[column]:
-            raise EEGHeadsError(f"{table.name}, lines {rows[key]['']} and {row['']}: {key} has two labels. Keep one.")
-    _require_one_spelling(table, column)
-    if by_file:  # paths from another machine still find a file whose name is the only one of its kind
-        listed = Counter(key.rpartition("/")[2] for key in rows)
-        present = Counter(_file_key(entry.name).rpartition("/")[2] for entry in entries)
-        rows = {name: rows[key] for key in rows if listed[name := key.rpartition("/")[2]] == present[name] == 1} | rows
-    labelled, missing = [], []
-    for entry in entries:
-        found = next((rows[key] for key in _keys(entry, bool(by_file), within) if key in rows), None)
-        if found is None or found[column].lower() in ("", "n/a"):
-            missing.append(entry.name)
-            fault = f"{table.name} has no {column} for {entry.name}. Add a row, or leave that file out."
-            labelled.append(replace(entry, open=partial(_refuse, fault)))  # a bad file, which can be skipped
-            continue
-        named = [found.get(key) if by_file else None for key in (by_subject or "subject", "session", "run")]
-        subject, session, run = (new or old for new, old in zip(named, entry.groups, strict=True))
-        labelled.append(replace(entry, label=found[column], groups=(subject, session, run)))
-    if len(missing) == len(entries):
-        raise EEGHeadsError(f"{table.name} has no {column} for {listing(missing)}. Add a row for each.")
-    return labelled
-
-
-def _refuse(fault: str, cut: Cut) -> NoReturn:
-    raise EEGHeadsError(fault)
-
-
-def _keys(entry: Entry, by_file: bool, within: Sequence[str]) -> list[str]:
-    """What a table may call a recording, the most exact first."""
-    assert entry.path is not None
-    if by_file:
-        paths = [_file_key(path.as_posix()).split("/") for path in (entry.path, entry.path.with_suffix(""))]
-        return ["/".join(parts[start:]) for parts in paths for start in range(len(parts))]
-    subject, session, run = map(_group_key, entry.groups)
-    rest = [session if key == "session" else run for key in within]
-    number = re.sub(r"^(subject|subj|sub|participant|patient|s|p|vp)[ _-]?(?=\d+$)", "", subject)
-    return ["/".join([name, *rest]) for name in (subject, _group_key(number))]
-
-
-def _group_key(text: str) -> str:
-    """A spreadsheet turns 007 into 7."""
-    return re.sub(r"^(sub-|ses-|run-)?(0+(?=\d+$))?", "", unicodedata.normalize("NFC", text).lower())
-
-
-def _file_key(text: str) -> str:
-    return unicodedata.normalize("NFC", text).replace("\\", "/").lower().removeprefix("./")
-
-
-def _require_one_spelling(table: Table, column: str) -> None:
-    spelling: dict[str, str] = {}
-    for row in table.rows:
-        if spelling.setdefault(row[column].lower(), row[column]) != row[column]:
-            raise EEGHeadsError(
-                f"{table.name}, line {row['']}: {row[column]!r} and {spelling[row[column].lower()]!r} differ only in "
-                "letter case. Spell one class one way."
-            )
 
 
 def read_renaming(table: str | Path) -> dict[str, str]:

@@ -1,8 +1,13 @@
 """Subject, session and run from the usual folder and file names."""
 
 import re
+from collections import Counter, defaultdict
+from collections.abc import Iterable, Sequence
 from pathlib import Path
 
+from eegheads.errors import EEGHeadsError, listing, notice
+
+Groups = tuple[str, str, str]
 _KINDS = ("subject", "session", "run")
 _START, _END = r"(?<![a-z0-9])", r"(?![a-z0-9])"
 # Whole file names of well-known archives: PhysioNet, Temple University, BCI Competition IV, CHB-MIT, Sleep-EDF.
@@ -19,18 +24,47 @@ _WORDS = {
         rf"{_START}((?:subject|subj|sub|participant|patient)[ _-]?\d+)",
         rf"{_START}((?!p300)(?:s|p|vp)[_-]?\d+){_END}",
     ),
-    "session": (rf"{_START}ses-([a-z0-9]+)", r"(?<![a-z])(?:session|sess|ses|day|visit)[ _-]?(\d+)"),
-    "run": (r"(?<![a-z])(?:run|block)[ _-]?(\d+)", rf"{_START}r(\d+){_END}"),
+    "session": (
+        rf"{_START}ses-([a-z0-9]+)",
+        r"(?<![a-z])(?:session|sess|ses|day|visit|week|wk|month|year|night|time[ _-]?point|wave|sitzung)[ _-]?(\d+)",
+    ),
+    "run": (r"(?<![a-z])(?:run|block|trial|take|part)[ _-]?(\d+)", rf"{_START}r(\d+){_END}"),
 }
+# Words that say when a recording was made, what was done in it, or how the files were sorted: never who it is.
+_DATE = (
+    r"(?:(?:19|20)\d\d[-_.]?[01]\d[-_.]?[0-3]\d|[0-3]?\d[-_.][0-3]?\d[-_.](?:19|20)\d\d)"
+    r"(?:[t _-]+\d\d(?:[-_.:]?\d\d){1,2})?"
+)
+_WHEN = (
+    rf"{_DATE}|(?:pre|post)(?:[ _-]?(?:test|treatment|training|op))?\d?|baseline|follow[ _-]?up\d?|retest|before|after|"
+    r"morning|afternoon|evening|(?:mon|tues|wednes|thurs|fri|satur|sun)day|(?:first|second|third)(?:[ _-]?visit)?|"
+    r"(?:t|tp|v)\d|\d+[ _-]?(?:days?|weeks?|months?)"
+)
+_WHAT = (
+    r"rest(?:ing)?(?:[ _-]?state)?|task\d*|eyes?[ _-]?(?:open|closed?)|e[oc]|open|closed|left|right|motor|imagery|mi|"
+    r"p300|ssvep|oddball|erp|sleep|awake|calm|relax(?:ed)?|math|calibration|online|offline|copy|cond(?:ition)?[ _-]?\w"
+)
+_COHORT = (
+    r"patients?|controls?|healthy|hc|cn|ad|ftd|pd|mci|mdd|adhd|asd|sz|cases?|(?:ab)?normal|young|old|(?:fe)?males?|"
+    r"(?:group|site|cohort|batch)[ _-]?\w"
+)
+_STORE = (
+    r"eeg|raw|data|edf|bdf|csv|fif|recordings?|files|exports?|clean(?:ed)?|preprocessed|train(?:ing)?|test|eval|val"
+)
+_HOW = "If that is wrong, a person can land on both sides of a split. Give --subjects folders, files or a table."
 
 
-def groups_from_path(path: Path, root: Path, unnamed: str | None = None) -> tuple[str, str, str]:
-    """Names that follow no convention: a subfolder of `root` is a subject, and so is a file directly in it.
+def _is(name: str, *patterns: str) -> bool:
+    return any(re.fullmatch(pattern, name, re.IGNORECASE) for pattern in patterns)
 
-    A file whose name is only a session or a run belongs to `unnamed`, or else to the name of `root`.
-    """
-    stem = re.sub(r"([_-](epo|raw|eeg))?(\.fif)?$", "", path.stem, flags=re.IGNORECASE) or path.stem
-    inside = path.relative_to(root).parts[:-1]
+
+def _stem(path: Path) -> str:
+    return re.sub(r"([_-](epo|raw|eeg))?(\.fif)?$", "", path.stem, flags=re.IGNORECASE) or path.stem
+
+
+def _named(path: Path, root: Path) -> dict[str, str]:
+    """The groups that the path names by a convention."""
+    stem, inside = _stem(path), path.relative_to(root).parts[:-1]
     archive = next(filter(None, (re.fullmatch(pattern, stem, re.IGNORECASE) for pattern in _ARCHIVES)), None)
     found = archive.groupdict() if archive else {}
     for kind in _KINDS:
@@ -40,17 +74,141 @@ def groups_from_path(path: Path, root: Path, unnamed: str | None = None) -> tupl
             matches += [re.fullmatch(pattern, name, re.IGNORECASE) for name in root.parts[:-4:-1]]
             if kind not in found and (match := next(filter(None, matches), None)):
                 found[kind] = match[1]
-    # alice_run1 and alice_run2 are one person: as two, they would land on both sides of a split.
-    person = re.sub("|".join(_WORDS["session"] + _WORDS["run"]), "", stem, flags=re.IGNORECASE).strip(" _-.")
-    folder = next((name for name in inside if not _is_count(name)), None)
-    subject = found.get("subject") or folder or person or unnamed or root.name
-    return subject, found.get("session", "1"), found.get("run", stem)
+    return found
+
+
+def _person_in(name: str) -> str:
+    """What is left of a name without its counts, dates and conditions: alice_run1 and alice_post are one person."""
+    name = re.sub("|".join(_WORDS["session"] + _WORDS["run"]) + r"|\(\d+\)$", "", name, flags=re.IGNORECASE)
+    return re.sub(rf"[ _.-]*{_START}(?:{_WHEN}|{_WHAT}){_END}", "", name, flags=re.IGNORECASE).strip(" _-.")
+
+
+def _person_folder(path: Path, root: Path) -> str | None:
+    people = map(_person_in, path.relative_to(root).parts[:-1])
+    return next((name for name in people if name and not _is(name, _COHORT, _STORE)), None)
+
+
+def groups_from_path(path: Path, root: Path, unnamed: str | None = None) -> Groups:
+    """Names that follow no convention: a subfolder of `root` is a subject, and so is a file that is in none.
+
+    A file whose name says only when or what was recorded belongs to its folder, `unnamed`, or else the name of `root`.
+    """
+    found, stem, inside = _named(path, root), _stem(path), path.relative_to(root).parts[:-1]
+    counts = (*_WORDS["session"], *_WORDS["run"])
+    # Initials can look like any of the short words, so a name that nothing else explains is left as it is.
+    lone = next(
+        (name for name in (*inside, stem) if not _is(name, *counts, _DATE) and (name != stem or len(name) < 4)), None
+    )
+    subject = found.get("subject") or _person_folder(path, root) or _person_in(stem) or lone or unnamed or root.name
+    visit = next((name for name in inside if _is(name, _WHEN) and name != subject), "1")
+    return subject, found.get("session", visit), found.get("run", stem)
 
 
 def names_a_group(name: str) -> bool:
     """Whether a folder is called after a subject, a session or a run."""
-    return any(re.fullmatch(pattern, name, re.IGNORECASE) for patterns in _WORDS.values() for pattern in patterns)
+    return _is(name, *(pattern for patterns in _WORDS.values() for pattern in patterns))
 
 
-def _is_count(name: str) -> bool:
-    return any(re.fullmatch(pattern, name, re.IGNORECASE) for pattern in _WORDS["session"] + _WORDS["run"])
+def groups_of_files(files: Sequence[tuple[Path, Path]], unnamed: str, subjects: str | None = None) -> list[Groups]:
+    """The groups of each (file, root), judged together. `subjects` is "folders" or "files" where the user has said."""
+    groups = [groups_from_path(file, root, unnamed) for file, root in files]
+    if subjects is not None:
+        return [_as_told(file, root, subjects, own) for (file, root), own in zip(files, groups, strict=True)]
+    names = [own[0] for own in groups]
+    guessed = {
+        own[0]: (file, root)
+        for (file, root), own in zip(files, groups, strict=True)
+        if "subject" not in _named(file, root)
+    }
+    people = _one_person(name for name, place in guessed.items() if _person_folder(*place) is None)
+    _doubt_folders(
+        [
+            (name, file)
+            for name, (file, root) in zip(names, files, strict=True)
+            if name in guessed and _person_folder(file, root)
+        ]
+    )
+    names = [people.get(name, name) for name in names]
+    spelling = _one_spelling(names)
+    names = [spelling[name] for name in names]
+    _doubt_cohorts(names, files, unnamed)
+    return [(name, *own[1:]) for name, own in zip(names, groups, strict=True)]
+
+
+def _as_told(file: Path, root: Path, subjects: str, own: Groups) -> Groups:
+    inside = file.relative_to(root).parts[:-1]
+    if subjects == "files":
+        return _stem(file), "/".join(inside) or own[1], own[2]
+    if not inside:
+        raise EEGHeadsError(f"{file.name} is in no subject's folder. Move it into one, or give the folder above.")
+    return inside[0], own[1], own[2]
+
+
+def _one_person(stems: Iterable[str]) -> dict[str, str]:
+    """anna_1, anna_2, bob_1 and bob_2 are two people, but ad_01 to ad_30 and hc_01 to hc_30 are sixty."""
+    parts = {
+        stem: match.groups()
+        for stem in stems
+        if (match := re.fullmatch(r"(.+)[ _.-]+([^ _.-]+)", stem) or re.fullmatch(r"(\D+)(\d+)", stem))
+    }
+    starts, ends = (Counter(pair[side] for pair in parts.values()) for side in (0, 1))
+    repeated = {stem: pair for stem, pair in parts.items() if starts[pair[0]] > 1 and not _is(pair[0], _COHORT, _STORE)}
+    people, visits = ({pair[side] for pair in repeated.values()} for side in (0, 1))
+    if len(people) < 2 or max(ends[end] for end in visits) < 2:
+        return {}
+    example = listing(sorted(repeated), 4)
+    if len(people) >= len(visits) and all(re.fullmatch(r"\d{1,2}|[a-z]", end, re.IGNORECASE) for end in visits):
+        notice(f"{example} were taken for recordings of {len(people)} people ({listing(sorted(people), 4)}). {_HOW}")
+        return {stem: pair[0] for stem, pair in repeated.items()}
+    notice(f"{example} were each taken for another subject, but they may be sessions of the same person. {_HOW}")
+    return {}
+
+
+def _doubt_folders(placed: list[tuple[str, Path]]) -> None:
+    """The same file names in several folders are either tasks that everyone did, or people who came again."""
+    folders = defaultdict(set)
+    for folder, file in placed:
+        if (name := _person_in(_stem(file))) and not _is(name, _STORE, r"\d+|[a-z]"):
+            folders[name].add(folder)
+    if len(shared := sorted(name for name in folders if len(folders[name]) > 1)) > 1:
+        taken = listing(sorted(set().union(*folders.values())), 4)
+        notice(
+            f"The folders {taken} were taken for subjects, but they hold files of the same names "
+            f"({listing(shared, 4)}), so they may be sessions of those people. {_HOW}"
+        )
+
+
+def _one_spelling(names: Sequence[str]) -> dict[str, str]:
+    """Anna is anna, and S1 is S01 and sub-01."""
+    spellings = defaultdict(list)
+    for name in sorted(set(names)):
+        key = re.sub(
+            r"^(?:subject|subj|sub|s)(?=\d)",
+            "s",
+            re.sub(r"[ _-]", "", name.casefold()) if re.fullmatch(r"\D*\d*", name) else name.casefold(),
+        )
+        spellings[re.sub(r"(?<!\d)0+(?=\d)", "", key)].append(name)
+    if mixed := [" and ".join(each) for each in spellings.values() if len(each) > 1]:
+        notice(f"Taken for one person each: {listing(mixed, 4)}. If they are different people, give --subjects.")
+    return {name: each[0] for each in spellings.values() for name in each}
+
+
+def _doubt_cohorts(names: list[str], files: Sequence[tuple[Path, Path]], top: str) -> None:
+    """Patients and controls are often each numbered from one, and nobody is both."""
+    cohorts = [
+        next(
+            (
+                part
+                for part in (*[root.name] * (root.name != top), *file.relative_to(root).parts[:-1])
+                if _is(part, _COHORT)
+            ),
+            None,
+        )
+        for file, root in files
+    ]
+    homes = Counter(name for name, _ in set(zip(names, cohorts, strict=True)))
+    if twice := sorted({name for name, cohort in zip(names, cohorts, strict=True) if cohort and homes[name] > 1}):
+        notice(
+            f"{listing(twice, 4)} occur in several of the folders {listing(sorted(set(filter(None, cohorts))))}. "
+            "If those are different people, give --subjects a table with the columns file and subject."
+        )

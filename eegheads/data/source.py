@@ -12,6 +12,7 @@ from typing import Any
 import numpy as np
 
 from eegheads.data import cache, harmony
+from eegheads.data.account import account_of
 from eegheads.data.cut import Cut, describe_events, event_counts
 from eegheads.data.cutting import NoWindowError, Plan, plan_trials, read_trials
 from eegheads.data.readers import reading
@@ -65,6 +66,7 @@ class Source:
         parts = {each for file in files for each in (file, *map(file.with_suffix, (".eeg", ".dat", ".fdt")))}
         stored = sum(each.stat().st_size for each in parts if each.is_file())
         self._remember = self._on_disk and cache.is_large(2 * stored)
+        self._left_out = dict(getattr(entries, "left_out", {}))
         scanned = self._scan_all(entries, skip_bad)
         self.entries = [each.entry for each in scanned]
         self.events: Counter[str] = Counter()
@@ -78,6 +80,9 @@ class Source:
             key: np.concatenate([each.columns[key] for each in self._scanned]) for key in self._scanned[0].columns
         }
         self.columns["labels"] = _joined_labels(self._scanned)
+        self.account = account_of(
+            headers, self.signal.ch_names, self._left_out, [each.plan.dropped for each in scanned]
+        )
         self.windowed = any(each.plan.fixed for each in self._scanned)
         self._last: tuple[Sequence[Filter], np.ndarray] | None = None
 
@@ -99,6 +104,7 @@ class Source:
                     hint = " To go on without such files, pass skip_bad (--skip-bad)." if len(entries) > 1 else ""
                     raise type(error)(f"{error}{hint}") from error.__cause__
                 faults.append(error)
+                self._left_out[entry.name] = f"skipped: {error}"
                 notice(f"Skipped {entry.name}. {error}")
         if not scanned:
             raise EEGHeadsError(f"None of the {len(entries)} recordings could be read. The first: {faults[0]}")
@@ -157,6 +163,7 @@ class Source:
             raise EEGHeadsError(
                 f"No trial was found in {listing(empty, 3)}. Choose a shorter window, or events from: {choices}."
             )
+        self._left_out |= dict.fromkeys(empty, "it holds no trial")
         if empty:
             notice(f"No trials were found in {listing(empty)}.")
         return [each for each in scanned if len(each.plan.picks)]

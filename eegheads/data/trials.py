@@ -73,6 +73,8 @@ class Trials:
     #: Where there is a continuous signal to go back to, so that filters can act before the cutting.
     source: Source | None = None
     find_rest: Callable[[], Trials | None] = field(default_factory=_Rest)
+    #: What became of the `files` and `channels` that were given, and the `dropped_trials` by reason.
+    account: dict[str, Any] = field(default_factory=dict)
 
     @classmethod
     def load(
@@ -82,6 +84,7 @@ class Trials:
         window: tuple[float, float] | None = None,
         *,
         labels: str | Path | None = None,
+        subjects: str | Path | None = None,
         unit: str | None = None,
         sfreq: float | None = None,
         rename: Mapping[str, str] | str | Path | None = None,
@@ -96,13 +99,14 @@ class Trials:
 
         `events` maps event names to labels, and `window` is in seconds from each. Without `events`, continuous
         recordings are cut into fixed windows, and `labels` may say where each recording's label is: "folders", a table,
-        or a column of participants.tsv. `rest` names an event or other recordings that hold resting EEG. `filters`
+        or a column of participants.tsv. `subjects` overrules the guess at who is who: "folders", "files", or a table
+        of file and subject. `rest` names an event or other recordings that hold resting EEG. `filters`
         spares large data a second reading. `usual` is a model's own cut, which fills in what is not given.
         """
         event = None if rest is None or is_recording(rest) else str(rest)
         names = read_renaming(rename) if isinstance(rename, str | Path) else rename
         cut = Cut(events, window, unit, event, None, sfreq, names, channels, allow_gaps)  # type: ignore[arg-type]
-        source = Source(*entries_of(data, cut, labels), usual, skip_bad)
+        source = Source(*entries_of(data, cut, labels, subjects), usual, skip_bad)
         trials = cls._from_source(source, tuple(filter(None, filters)))
         if rest is not None and event is None:
             return trials.with_rest(cls._from_source(recorded_rest(rest, source)))
@@ -160,7 +164,7 @@ class Trials:
         if continuous:
             store.flags.writeable = False  # filtering reads the recording again, and would miss an edit
         known = {"cut": source.cut, "filters": filters, "gain": source.gain, "source": source if continuous else None}
-        return cls(store, np.arange(len(store)), source.signal, **source.columns, **known)  # type: ignore[arg-type]
+        return cls(store, np.arange(len(store)), source.signal, **source.columns, **known, account=source.account)  # type: ignore[arg-type]
 
     @property
     def x(self) -> np.ndarray:

@@ -12,7 +12,9 @@ import numpy as np
 from eegheads.backbones.base import Backbone
 from eegheads.backbones.memo import FeatureMemo
 from eegheads.data import splits
+from eegheads.data.account import without_facts
 from eegheads.data.cache import key_of
+from eegheads.data.leaks import find_leaks
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.evaluation.protocol import Fold, Protocol
@@ -81,10 +83,13 @@ def fit(
         model.task.targets(test)
         # Wrong channels or lengths are refused now, not after training.
         Encoder(Backbone(trials.signal) if searching else model.backbone).prepare(test[:1])
+    for leak in (leaks := find_leaks(trials, model.task.strata(trials))):
+        notice(leak)
     trials = trials.with_filters([recipe.data.filter])
     test = None if test is None else test.with_filters(trials.filters)
     folds = protocol.folds(trials, test)
-    about = _description(model, recipe, protocol, folds, trials, test)
+    about = _description(model, recipe, protocol, folds, trials, test) | {"leaks": leaks}
+    about["account"] = without_facts(trials.account) | ({} if test is None else {"test": without_facts(test.account)})
     if not (folds := [each for each in folds if fold in (None, each.number)]):
         raise EEGHeadsError(f"--fold must be from 0 to {about['settings']['folds'] - 1}; found {fold}. Check --cv.")
     for each in folds:

@@ -86,6 +86,8 @@ def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: 
     if rest_of_test := any(record.get("rest_from_test") for record in records):
         words.append("The score is transductive: that rest was taken from the recordings of the test trials.")
     warnings = [text for record in records for text in record.get("warnings", ())][:1]
+    if leaks := about.get("leaks", []):  # the warnings name files and people, so the card gets only this
+        words.append("A check for leaks gave a warning, so the score may be too high.")
     transductive = adaptation != "none" or familiar or rest_of_test
     facts = {"transductive": transductive, "adaptation": adaptation, "uses_rest": uses_rest}
     summary = {
@@ -98,8 +100,9 @@ def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: 
     model.evaluation = {key: value for key, value in summary.items() if key != "per_subject_metrics"}
     run = {key: about[key] for key in ("held_out", "settings", "run")} | {
         "method": " ".join(words),
-        "warnings": warnings,
+        "warnings": leaks + warnings,
     }
+    run |= {"leaks": leaks, "account": about.get("account", {})}
     return Result(model, {**summary, **model.parts, "labels": model.labels, **run, "folds": records}, table)
 
 

@@ -1,5 +1,6 @@
 """One class for each trial."""
 
+from collections import Counter
 from collections.abc import Iterable, Sequence
 from typing import Any, Self
 
@@ -9,6 +10,8 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from eegheads.data.cut import describe_events
+from eegheads.data.splits import one_class_each
+from eegheads.data.tables import to_number
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.tasks import class_scores
@@ -26,6 +29,26 @@ def classes_of(trials: Trials) -> list[Any]:
             f"The trials have one class only ({listing(classes)}). Give at least two, as with --events."
         )
     return classes
+
+
+def doubt_numbers(trials: Trials) -> None:
+    """Refuse labels that must be measurements, and say so of those that may be. Flicker rates recur, and pass."""
+    texts = [] if trials.labels is None else list(map(str, np.ravel(trials.labels).tolist()))
+    values = {text: to_number(text) for text in set(texts)}
+    if len(values) < 5 or None in values.values():
+        return
+    by_person = len(set(trials.subjects)) > 1 and one_class_each(trials.subjects, trials.labels)
+    counts = Counter(text for _, text in set(zip(trials.subjects, texts, strict=True))) if by_person else Counter(texts)
+    rare = np.mean([count == 1 for count in counts.values()])
+    found = (
+        f"The labels look continuous: {len(values)} different numbers among {counts.total()} "
+        f"{'subjects' if by_person else 'trials'} ({listing(sorted(values, key=values.__getitem__), 4)}). "  # type: ignore[arg-type]
+        "To predict a number, give --task regression. If they are classes, give --task classification."
+    )
+    if rare > 0.5 and not all(value is not None and value.is_integer() for value in values.values()):
+        raise EEGHeadsError(found)
+    if rare > 0.25 or (by_person and len(values) > 7) or len(values) > max(50, counts.total() / 4):
+        notice(found)
 
 
 def scores_of(probabilities: np.ndarray) -> np.ndarray:

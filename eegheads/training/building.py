@@ -18,6 +18,7 @@ from eegheads.models.blend import Blend
 from eegheads.models.single import EEGClassifier
 from eegheads.tasks.base import TASKS, Task
 from eegheads.tasks.classification import classes_of as classes_of
+from eegheads.tasks.classification import doubt_numbers
 from eegheads.training.recipes import Recipe
 from eegheads.utils.devices import forked_rng
 
@@ -48,7 +49,7 @@ def build_model(
     recipe: Recipe | str,
     trials: Trials,
     labels: list[Any] | None = None,
-    task: str | Task = "classification",
+    task: str | Task | None = None,
     **settings: Any,
 ) -> Model:
     """The untrained model of a recipe. That of `auto` is a `Blend` with no members yet.
@@ -61,6 +62,9 @@ def build_model(
         **settings: Changes to the recipe, such as `head="rhop"`.
     """
     recipe = Recipe.load(recipe, settings)
+    if task is None:
+        doubt_numbers(trials)
+        task = "classification"
     if not isinstance(task, Task):
         task = TASKS.create(task, labels) if labels else TASKS[task].of(trials)
     if recipe.search.candidates:

@@ -36,7 +36,11 @@ def test_the_suggested_command_runs(cli, trials, tmp_path, monkeypatch, case):
     monkeypatch.chdir(tmp_path)
     (root := tmp_path / "my data").mkdir()
     CASES[case](root, trials)
-    cli(*shlex.split(cli("inspect", "my data").stdout.splitlines()[-1])[1:], "--epochs", 1)
+    _, command, recipe, *rest = shlex.split(cli("inspect", "my data").stdout.splitlines()[-1])
+    assert (command, recipe) == ("fit", "auto") and "--cv" in rest
+    quick = tmp_path / "quick.toml"  # the search itself is tested elsewhere
+    quick.write_text('[search.candidates]\nonly = { backbone = "spectrum" }')
+    cli(command, quick, *rest)
     assert (tmp_path / "run/metrics.json").is_file()
 
 

@@ -1,0 +1,141 @@
+"""Look for what would make a score too good: faults of a study that no reader of files can foresee."""
+
+from collections import defaultdict
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+from scipy import linalg, signal, stats
+
+from eegheads.data.splits import one_class_each
+from eegheads.data.trials import Trials
+from eegheads.errors import listing
+
+_MOST_TRIALS, _MOST_SAMPLES, _NEIGHBOURS, _ORDER = 2000, 2**15, 3, 12
+_NEARLY = 0.95  # balanced accuracy
+
+
+def find_leaks(trials: Trials, labels: np.ndarray | None = None) -> list[str]:
+    """A warning for each suspicion. `labels` has a class for each trial, by default the trials' own."""
+    labels = trials.labels if labels is None else labels
+    found = list(_copies(trials))
+    if labels is not None and len(np.unique(labels)) > 1:
+        classes = np.unique(labels, return_inverse=True)[1]
+        found += [*_telling_channels(trials, classes), *_telling_files(trials, classes)]
+    return found
+
+
+def _separation(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
+    """For each column, the balanced accuracy of choosing the class whose median is nearest."""
+    present = np.unique(classes)
+    medians = np.stack([np.median(values[classes == c], 0) for c in present])
+    right = present[np.abs(values[:, None] - medians).argmin(1)] == classes[:, None]
+    return np.mean([right[classes == c].mean(0) for c in present], 0)
+
+
+def _telling_channels(trials: Trials, classes: np.ndarray) -> Iterator[str]:
+    chosen = np.sort(np.random.default_rng(0).permutation(len(trials))[:_MOST_TRIALS])
+    trials, classes = trials[chosen], classes[chosen]
+    measured = [np.stack([x.mean(-1), np.log(x.std(-1) + 1e-6), x.max(-1), x.min(-1)], 1) for x in trials.chunks()]
+    values = np.concatenate(measured).astype(float)
+    versions, stretches = [values], np.char.add(np.asarray(trials.recordings, str), trials.domains)
+    if not one_class_each(trials.subjects, classes):  # each person's own offset may hide the code
+        versions.append(values.copy())
+        for subject in np.unique(trials.subjects):
+            versions[1][trials.subjects == subject] -= values[trials.subjects == subject].mean(0)
+    scores = np.max([_separation(each.reshape(len(each), -1), classes) for each in versions], 0).reshape(4, -1).max(0)
+    # Among a few recordings of one label each, some electrode's offset tells the labels apart by luck.
+    units = len(set(stretches)) if one_class_each(stretches, classes) else len(trials)
+    unlikely = values[0].size * len(versions) * 2 * 0.6**units < 0.01
+    stepwise = np.median(np.exp(values[:, 1]), 0) < 1e-3 * np.ptp(values[:, 0], axis=0)
+    if (suspects := (scores >= _NEARLY) & (unlikely | stepwise)).any():
+        names = np.array(trials.signal.ch_names)[suspects]
+        yield (
+            f"The level or size of one channel alone gives the label ({listing(names, 5)}: "
+            f"{scores[suspects].max():.0%} right). That is rare in EEG, so it may be a label, a trigger or an "
+            "artefact, and the score too high. Look at it, and leave it out with --channels."
+        )
+
+
+def _telling_files(trials: Trials, classes: np.ndarray) -> Iterator[str]:
+    known = trials.account.get("recordings", {})
+    pairs = sorted(
+        {(name, c) for name, c in zip(trials.recordings.tolist(), classes.tolist(), strict=True) if name in known}
+    )
+    if len({name for name, _ in pairs}) < 4:
+        return
+    labels = np.array([c for _, c in pairs])
+    for fact, words in {"sfreq": "sampling rate", "channels": "set of channels", "format": "file format"}.items():
+        kinds, which = np.unique([str(known[name][fact]) for name, _ in pairs], return_inverse=True)
+        if 1 < len(kinds) <= len(pairs) / 2 and _follows(stats.contingency.crosstab(labels, which).count):
+            yield _file_warning(
+                words,
+                [next(n for (n, _), k in zip(pairs, which, strict=True) if k == kind) for kind in range(len(kinds))],
+            )
+    seconds = np.log([known[name]["seconds"] for name, _ in pairs])
+    groups = [seconds[labels == c] for c in np.unique(labels)]
+    if np.ptp([np.median(group) for group in groups]) > np.log(1.2) and min(map(len, groups)) > 1:
+        apart = _separation(seconds[:, None], labels)[0]
+        if apart == 1 or (apart > 0.5 + 0.5 / len(groups) and stats.kruskal(*groups).pvalue < 0.01):
+            yield _file_warning("length", [pairs[seconds.argmin()][0], pairs[seconds.argmax()][0]])
+
+
+def _follows(counts: np.ndarray) -> bool:
+    """Whether the columns of a table (classes, kinds) go at least half of the way from chance to giving the class."""
+    accuracy = (counts / counts.sum(1, keepdims=True)).max(0).sum() / len(counts)
+    pure = ((counts > 0).sum(0) == 1).all()
+    return bool(pure or (accuracy >= 0.5 + 0.5 / len(counts) and stats.chi2_contingency(counts).pvalue < 0.01))
+
+
+def _file_warning(fact: str, examples: list[str]) -> str:
+    return (
+        f"The label follows the {fact} of the recordings (compare {listing(examples, 3)}). The classes were then "
+        "recorded in different ways, and a model can score by that difference and not by the EEG."
+    )
+
+
+def _copies(trials: Trials) -> Iterator[str]:
+    """Recordings with the most similar spectra are searched for each other's waveform, at any shift and gain."""
+    if len(set(trials.subjects)) < 2 or trials.signal.n_times < 4 * _ORDER:
+        return
+    rows: dict[tuple[Any, Any], list[int]] = defaultdict(list)
+    for row, key in zip(
+        trials.rows, zip(trials.subjects.tolist(), trials.recordings.tolist(), strict=True), strict=True
+    ):
+        if len(rows[key]) * trials.signal.n_times < _MOST_SAMPLES:
+            rows[key].append(row)
+    spread = np.median(trials.store[trials.rows[:: 1 + len(trials) // 32]].std(-1), 0)
+    channel, keys = np.argsort(spread)[len(spread) // 2 :][0], list(rows)
+
+    def waves(number: int) -> np.ndarray:
+        return np.diff(trials.store[rows[keys[number]], channel, :_MOST_SAMPLES].astype(float))
+
+    spectra = np.log([signal.welch(waves(n), nperseg=32)[1].mean(0) + 1e-12 for n in range(len(keys))])
+    spectra -= spectra.mean(1, keepdims=True)
+    people, pairs = np.array([subject for subject, _ in keys]), set()
+    for number, own in enumerate(spectra):
+        others = np.flatnonzero(people != people[number])
+        nearest = others[np.square(spectra[others] - own).sum(1).argsort()[:_NEIGHBOURS]]
+        probes = waves(number)
+        probes = probes[np.unique([0, len(probes) // 2, len(probes) - 1])]
+        pairs |= {" and ".join(sorted(people[[number, other]])) for other in nearest if _occurs(probes, waves(other))}
+    if pairs:
+        yield (
+            f"These subjects hold the same signal: {listing(sorted(pairs), 5)}. If one is a copy of the other, it "
+            "can land on both sides of a split, and the score is too high. Remove the copy."
+        )
+
+
+def _occurs(probes: np.ndarray, waves: np.ndarray) -> bool:
+    """Both sides are whitened and cut down to their signs, so that neither hum nor a spike can pass for a match."""
+    flat = waves.ravel()
+    lags = np.array([flat[: len(flat) - lag] @ flat[lag:] for lag in range(_ORDER + 1)])
+    if not lags[0]:
+        return False
+    whitener = np.r_[1, -linalg.solve_toeplitz(np.r_[lags[0] * (1 + 1e-4), lags[1:-1]], lags[1:])]
+    probes, waves = (np.sign(signal.lfilter(whitener, 1, x)[:, _ORDER:]) for x in (probes, waves))
+    # A shifted copy may straddle two windows, so half a window is looked for.
+    probes = probes[:, : max(probes.shape[1] // 2, min(128, probes.shape[1]))]
+    best = np.abs(signal.fftconvolve(waves.ravel()[None], probes[:, ::-1], "valid", axes=1)).max(1) / probes.shape[1]
+    varied = np.abs(probes.mean(1)) < 0.5
+    return bool((varied & (best > max(0.7, min(0.99, 7 / probes.shape[1] ** 0.5)))).any())
