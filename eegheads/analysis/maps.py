@@ -8,7 +8,7 @@ from matplotlib.figure import Figure
 
 from eegheads.analysis.figures import canvas, picture, short
 from eegheads.analysis.saliency import Saliency
-from eegheads.signals.channels import modern_name
+from eegheads.signals.channels import false_sites, modern_name
 
 _MOST_CLASSES = 12
 
@@ -56,7 +56,8 @@ def _scalp(found: Saliency, start: float, segments: int) -> Figure:
     with warnings.catch_warnings(action="ignore"):
         kind = next(name for name in ("colin27_1005", "standard_1005") if name in mne.channels.get_builtin_montages())
         montage = mne.channels.make_standard_montage(kind)
-    placed = {modern_name(name): index for index, name in enumerate(names) if modern_name(name) in montage.ch_names}
+    sites = set(montage.ch_names).difference(map(modern_name, false_sites(names)))
+    placed = {modern_name(name): index for index, name in enumerate(names) if modern_name(name) in sites}
     info = mne.create_info(list(placed), found.signal.sfreq, "eeg").set_montage(montage) if len(placed) >= 4 else None
     figure, grid = canvas(8.4, 1.75 * len(classes) + 0.2, len(classes), 1 + segments)
     edges = start + np.linspace(0, found.signal.duration, segments + 1)

@@ -14,7 +14,7 @@ from eegheads.errors import EEGHeadsError, listing
 from eegheads.features import Features, Signal
 from eegheads.layers.dense import Dropout, Linear
 from eegheads.layers.transformer import DropPath, FeedForward
-from eegheads.signals.channels import modern_name
+from eegheads.signals.channels import modern_name, true_sites
 from eegheads.utils.options import Depth, Share
 
 WIDTH = 256
@@ -80,7 +80,9 @@ class BIOT(PatchBackbone):
     ) -> None:
         super().__init__(signal, pad, _MAX_FRAMES)
         names = self.signal.ch_names
-        formed = {pair: weights for pair in PAIRS[:pairs] if (weights := _derivation(pair, names)).any()}
+        sites = names if montage == "native" else true_sites(names)
+        placed = [name if name in sites else "" for name in names]
+        formed = {pair: weights for pair in PAIRS[:pairs] if (weights := _derivation(pair, placed)).any()}
         if montage == "pairs" and not formed:
             raise EEGHeadsError(
                 f"biot reads bipolar pairs such as Fp1-F7 and C3-P3, and {listing(names)} form none. Rename the "

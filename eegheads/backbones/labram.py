@@ -11,6 +11,7 @@ from eegheads.backbones.pretrained import PATCH, PatchBackbone
 from eegheads.errors import EEGHeadsError, listing
 from eegheads.features import Features, Signal
 from eegheads.layers.transformer import DropPath, FeedForward, PatchStem, SelfAttention
+from eegheads.signals.channels import true_sites
 from eegheads.utils.options import Count, Depth
 
 WIDTH = 200
@@ -69,10 +70,11 @@ class LaBraM(PatchBackbone):
         pad: bool = False,
     ) -> None:
         super().__init__(signal, pad, max_patches)
-        known = [name for name in self.signal.ch_names if name.upper() in _ROWS]
+        known = [name for name in true_sites(self.signal.ch_names) if name.upper() in _ROWS]
         if not known:
             raise EEGHeadsError(
                 f"labram knows electrodes by their 10-20 names, and none of {listing(signal.ch_names)} is one. "
+                "A numbered cap, such as BioSemi's or EGI's, has none. "
                 "Rename them with a table (--rename), or choose a backbone that needs no names: cbramod or eegnet."
             )
         self.use_channels(known, known, WIDTH)

@@ -13,7 +13,7 @@ from eegheads.signals.channels import modern_name
 
 def common_signal(recordings: Sequence[Recording], durations: Sequence[float]) -> Signal:
     """The channels that every recording has, in the order of the first, at the highest rate."""
-    routine = ("time", "stim", "counter", "unnamed")
+    routine = ("time", "stim", "counter", "unnamed", "marker detail", "spacer")
     if others := {
         f"{name} ({kind})": None for each in recordings for name, kind in each.dropped.items() if kind not in routine
     }:

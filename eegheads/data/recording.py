@@ -38,6 +38,8 @@ class Recording:
     tmin: float = 0.0
     #: Where the source itself names them: "subjects", "sessions" and "runs", one for all trials or one for each.
     groups: dict[str, Any] = field(default_factory=dict)
+    #: Where those change within a continuous signal: the second at which each of their names begins to hold.
+    group_starts: list[float] = field(default_factory=list)
     #: The channels that were left out, each with what it was taken for.
     dropped: dict[str, str] = field(default_factory=dict)
     #: The times at which samples are missing.

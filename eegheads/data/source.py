@@ -133,6 +133,9 @@ class Source:
         columns["ends"] = plan.starts + plan.duration + 0 * plan.onsets  # NaN, like the onset, for trials that came cut
         for key, default in zip(GROUPS, entry.groups, strict=True):
             names = np.asarray(header.groups.get(key, default)).astype(str)
+            if names.ndim and header.group_starts:
+                columns[key] = names[np.searchsorted(header.group_starts, plan.starts + plan.duration / 2) - 1]
+                continue
             if names.ndim and names.shape != (header.n_epochs,):
                 raise EEGHeadsError(
                     f"{header.name} has {header.n_epochs} trials but {names.size} {key}. Give one, or one for each."

@@ -32,8 +32,13 @@ def written_unit(text: str) -> float:
 def amplitude(x: np.ndarray) -> float:
     """The median standard deviation of a live channel, over up to 256 trials of (trials, channels, samples)."""
     sample = np.asarray(x[:: math.ceil(len(x) / 256)], dtype=np.float64)
-    deviations = np.nan_to_num(sample, posinf=0, neginf=0).clip(-LARGEST, LARGEST).std(-1)
-    return float(np.median(deviations[deviations > 0])) if (deviations > 0).any() else 0.0
+    sample = np.nan_to_num(sample, posinf=0, neginf=0).clip(-LARGEST, LARGEST)
+    deviations, top, bottom = sample.std(-1), sample.max(-1, keepdims=True), sample.min(-1, keepdims=True)
+    moving = (top > bottom)[..., 0]  # rounding gives even a constant some deviation
+    # An input at its rail flickers in the last digit, or jumps to the other rail.
+    railed = (((sample == top) | (sample == bottom)).mean(-1) > 0.5) | (deviations < 1e-6 * np.abs(top[..., 0]))
+    live = moving & ~railed if (moving & ~railed).any() else moving
+    return float(np.median(deviations[live])) if live.any() else 0.0
 
 
 def ordinary_gain(measured: float) -> float:

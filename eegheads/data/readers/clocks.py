@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Sequence
+from dataclasses import dataclass
 from datetime import UTC, datetime
 
 import numpy as np
@@ -15,6 +16,26 @@ _JITTER = 0.25  # seconds that a wireless link may hold samples back without los
 _DAY, _LOWEST_RATE = 86400, 20
 _TIME_OF_DAY = re.compile(r"(?:[\d./-]{6,10}[ T]+)?(?:(\d\d?):)?(\d\d?):(\d\d(?:[.,]\d+)?) ?([AP]M)?", re.IGNORECASE)
 _UNITS = {"s|secs?|seconds": 1.0, "ms|msecs?|milliseconds": 1e-3, "[uµμ]s|microseconds": 1e-6, "ns|nanoseconds": 1e-9}
+
+
+@dataclass
+class Clock:
+    """What a time column tells."""
+
+    sfreq: float | None
+    #: The rows before which samples are missing.
+    gaps: np.ndarray
+    #: The seconds from the first row to each, lost time included, where the column runs.
+    elapsed: np.ndarray | None = None
+
+    def rows_at(self, onsets: np.ndarray) -> np.ndarray:
+        """The row that bears each of these times from the first row, or NaN where that row was lost."""
+        assert self.sfreq is not None and self.elapsed is not None
+        after = np.searchsorted(self.elapsed, onsets).clip(0, len(self.elapsed) - 1)
+        before = (after - 1).clip(0)
+        rows = np.where(onsets - self.elapsed[before] < self.elapsed[after] - onsets, before, after)
+        off = (onsets - self.elapsed[rows]) * self.sfreq
+        return np.where(np.isin(after, self.gaps) & (np.abs(off) > 0.5), np.nan, rows + off)
 
 
 def seconds(cell: str) -> float | None:
@@ -42,7 +63,10 @@ def stated_unit(title: str, cell: str) -> float | None:
 
 
 def parse(cells: Sequence[str], lines: Sequence[int], name: str) -> np.ndarray:
-    values = np.array([seconds(cell) for cell in cells], dtype=np.float64)
+    try:
+        values = np.array(cells, dtype=np.float64)
+    except ValueError:
+        values = np.array([seconds(cell) for cell in cells], dtype=np.float64)
     if not np.isfinite(values).all():
         at = int(np.isfinite(values).argmin())
         raise EEGHeadsError(
@@ -51,17 +75,24 @@ def parse(cells: Sequence[str], lines: Sequence[int], name: str) -> np.ndarray:
     return values
 
 
-def rate_and_gaps(
-    times: np.ndarray, lines: np.ndarray, unit: float | None, stated: float | None, name: str, cut: Cut
-) -> tuple[float | None, np.ndarray]:
-    """The rate, and the places at which samples are missing, in seconds of recorded signal."""
+def read(
+    times: np.ndarray,
+    lines: np.ndarray,
+    unit: float | None,
+    stated: float | None,
+    joins: np.ndarray,
+    name: str,
+    cut: Cut,
+) -> Clock:
+    """The clock may jump at the rows `joins`, where another column says that a new trial, run or person begins."""
     steps = np.diff(times)
     steps[(steps > -_DAY) & (steps < 1 - _DAY)] += _DAY  # a clock that passes midnight
-    forward = steps[steps > 0]
+    within = np.delete(steps, joins - 1) if 2 * len(joins) < len(steps) else steps
+    forward = within[within > 0]
     if not len(forward):
-        return stated, np.empty(0)
+        return Clock(stated, np.empty(0, int))
     usual = float(np.quantile(forward, 0.99, method="lower"))
-    period = float(steps[np.abs(steps) <= 1.5 * usual].mean())
+    period = float(within[np.abs(within) <= 1.5 * usual].mean())
     if not period > 0:
         raise EEGHeadsError(f"{name}: its time column does not run forward. Sort its rows by time.")
     if unit is None and (forward == 1).mean() > 0.9 and period > 0.9 and times[0] < 1e9:
@@ -73,10 +104,10 @@ def rate_and_gaps(
     steady = np.quantile(forward, 0.95) < 1.5 * period
     longest = 1.6 * period if steady else max(1.5 * usual, _JITTER / unit)
     jumps = np.flatnonzero((steps > longest) | (steps < -_JITTER / unit))
-    if len(jumps) and not cut.allow_gaps:
+    if len(lost := np.setdiff1d(jumps, joins - 1)) and not cut.allow_gaps:
         raise EEGHeadsError(
-            f"{name}, line {lines[jumps[0] + 1]}: a gap of {steps[jumps[0]] * unit:.3g} s in the time column "
-            f"({len(jumps)} in all). Pass allow_gaps (--allow-gaps) to drop the trials that span one."
+            f"{name}, line {lines[lost[0] + 1]}: a gap of {steps[lost[0]] * unit:.3g} s in the time column "
+            f"({len(lost)} in all). Pass allow_gaps (--allow-gaps) to drop the trials that span one."
         )
     measured = 1 / (np.delete(steps, jumps).mean() * unit)
     if not (stated or _LOWEST_RATE <= measured < np.inf):
@@ -93,4 +124,8 @@ def rate_and_gaps(
         raise EEGHeadsError(
             f"{name}: its time column gives {measured:.4g} Hz, not the {cut.sfreq:g} Hz given. Drop sfreq."
         )
-    return sfreq, (jumps + 1) / sfreq
+    # A steady clock is followed row by row. One that comes in bursts is trusted only for the length of its gaps.
+    trusted = steady and steps.min(where=steps > -_JITTER / unit, initial=1) > 0 and abs(measured / sfreq - 1) < 0.01
+    lengths = steps * unit if trusted else np.full(len(steps), 1 / sfreq)
+    lengths[jumps] = np.maximum(steps[jumps] * unit, 1 / sfreq)
+    return Clock(sfreq, jumps + 1, np.concatenate([[0], lengths.cumsum()]))

@@ -1,26 +1,37 @@
-"""Headset text: Muse CSV, OpenBCI, and any table with a time column or a given rate."""
+"""Headset text: any table with a row for each sample, and a time column or a given rate."""
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from contextlib import suppress
+from dataclasses import dataclass
+from itertools import islice, pairwise
 from pathlib import Path
 
 import numpy as np
 
 from eegheads.data.cut import Cut
-from eegheads.data.readers import clocks, limits, sidecars
+from eegheads.data.readers import clocks, dialects, limits, marks, sidecars
 from eegheads.data.readers.layout import UNIT, Layout, find_layout, is_comment
-from eegheads.data.recording import Recording, marker_events
+from eegheads.data.recording import Recording
 from eegheads.data.tables import split_lines, to_number
-from eegheads.errors import EEGHeadsError, listing
+from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.features import Signal
-from eegheads.signals.channels import kind_of, renamed, select_channels
+from eegheads.signals.channels import electrode, kind_of, renamed, select_channels, standard_name
 from eegheads.utils.files import open_text as open_lines
 
 _CHUNK_ROWS = 20_000
-_NO_MARKER = ("", "nan", "n/a", "na", "none", "null")
-_ABOUT_A_MARKER = re.compile(r"date|duration|time|index|onset", re.IGNORECASE)
-_STATE = re.compile(r"label|class|target|condition|eye", re.IGNORECASE)
+
+
+@dataclass
+class _Columns:
+    """The columns that were read, by position. The one after the last title is that of cells without one."""
+
+    numbers: dict[int, np.ndarray]
+    words: dict[int, np.ndarray]
+    times: np.ndarray
+    lines: np.ndarray
+    #: The events that have a row to themselves.
+    events: list[tuple[int, str]]
 
 
 def _numbers(cells: Sequence[str], lines: Sequence[int], title: str, name: str) -> np.ndarray:
@@ -42,38 +53,119 @@ def _numbers(cells: Sequence[str], lines: Sequence[int], title: str, name: str) 
     return np.array(values, dtype=np.float64)
 
 
+def _misfit(name: str, line: int, cells: int, width: int) -> EEGHeadsError:
+    mend = "Give every column a title, or mend" if cells > width else "The file is cut short or damaged; mend or remove"
+    return EEGHeadsError(f"{name}, line {line}: {cells} cells where the header has {width}. {mend} that line.")
+
+
 def _chunks(path: Path, name: str, layout: Layout, needed: int) -> Iterator[tuple[list[int], list[tuple[str, ...]]]]:
-    """Line numbers and columns of text, a bounded number of rows at a time."""
-    width = len(layout.columns)
+    """Line numbers and columns of text, a bounded number of rows at a time, with one column more than the header."""
+    width = len(layout.columns) + 1
     with open_lines(path, quiet=True) as file:
         rows = (row for row in split_lines(file, layout.delimiter, name) if row[0] >= layout.first_line)
-        rows = (row for row in rows if not is_comment(row[1]) and row[1] != layout.columns)
+        header = layout.columns[1:] if layout.columns[0] == "" else None  # as it is written above row names
+        rows = (row for row in rows if not is_comment(row[1]) and row[1] not in (layout.columns, header))
         while chunk := list(islice(rows, _CHUNK_ROWS)):
             for number, cells in chunk:
                 if len(cells) < needed or any(cells[width:]):
-                    raise EEGHeadsError(
-                        f"{name}, line {number}: {len(cells)} cells where the header has {width}. "
-                        "The file is cut short or damaged; mend or remove that line."
-                    )
+                    raise _misfit(name, number, len(cells), width - 1)
                 cells += [""] * (width - len(cells))
             yield [number for number, _ in chunk], list(zip(*(cells[:width] for _, cells in chunk), strict=True))
 
 
-def _marker(cell: str) -> str:
-    value = to_number(cell)
-    text = str(int(value)) if value is not None and value.is_integer() else cell
-    return "" if text.lower() in _NO_MARKER else text
+def _read(path: Path, name: str, layout: Layout, titles: list[str], kinds: list[str], picks: list[int]) -> _Columns:
+    clock = kinds.index("time") if "time" in kinds else None
+    notes = next((index for index, title in enumerate(titles) if title.lower() == "elements"), None)
+    # A column that --channels passes over may yet be the marker.
+    spare = [index for index, kind in enumerate(kinds) if kind == "eeg" and index not in picks]
+    numbers: dict[int, list[np.ndarray]] = {index: [] for index in (*picks, *spare)}
+    worded = [i for i, title in enumerate(titles) if kinds[i] in ("stim", "state") or marks.role_of(title)]
+    words: dict[int, list[np.ndarray]] = {index: [] for index in (*worded, len(titles), len(layout.columns))}
+    times, lines, events = [np.empty(0)], [np.empty(0, int)], []
+    for rows, columns in _chunks(path, name, layout, max(*picks, clock or 0) + 1):
+        values = {index: _numbers(columns[index], rows, titles[index], name) for index in picks}
+        real = np.ones(len(rows), bool)
+        if notes is not None:  # Mind Monitor logs a blink or a marker button as a row with a note and no samples
+            real = ~np.isnan(list(values.values())).all(0) | (np.array(columns[notes]) == "")
+            places = sum(map(len, lines)) + np.cumsum(real) - real
+            events += [
+                (int(place), note[len("/Marker/") :])
+                for place, note in zip(places, columns[notes], strict=True)
+                if note.startswith("/Marker/")
+            ]
+        for index in spare:
+            with suppress(EEGHeadsError):
+                values[index] = _numbers(columns[index], rows, titles[index], name)
+        for index, parts in numbers.items():
+            parts.append(values.get(index, np.full(len(rows), np.nan))[real])
+        for index, parts in words.items():
+            padded = index < len(titles) and marks.role_of(titles[index]) is not None
+            parts.append(marks.spelled(columns[index], padded)[real])
+        lines.append(np.array(rows)[real])
+        if clock is not None:
+            times.append(clocks.parse(columns[clock], rows, name)[real])
+    if not sum(map(len, lines)):
+        raise EEGHeadsError(f"{name} holds no samples. Copy it again.")
+    joined = [{index: np.concatenate(each.pop(index)) for index in list(each)} for each in (numbers, words)]
+    return _Columns(joined[0], joined[1], np.concatenate(times), np.concatenate(lines), events)
 
 
-def _events(marks: np.ndarray, titles: Sequence[str]) -> list[tuple[int, str]]:
-    """The sample and name of each event. Zero is no event, except in a column that labels every sample."""
-    events: list[tuple[int, str]] = []
-    for column, title in zip(marks, titles, strict=True):
-        if not (_STATE.match(title) and (column != "").all() and (column != "0").mean() > 0.1):
-            column = np.where(column == "0", "", column)
-        starts, codes = marker_events(column, idle="")
-        events += zip(starts.tolist(), codes.tolist(), strict=True)
-    return events
+def _untitled(found: _Columns, layout: Layout, titled: int, name: str) -> np.ndarray | None:
+    """The codes after the last title. Beyond the header they must fill every later row, or they may be damage."""
+    width = len(layout.columns)
+    for index in dict.fromkeys((width, titled)):
+        if (given := (column := found.words[index]) != "").any():
+            coded = dialects.shape_of(np.unique(column, return_inverse=True)[1].astype(float)) in ("constant", "steps")
+            whole = given[given.argmax() :].all() and given.sum() >= 20 and not any("." in cell for cell in set(column))
+            if not coded or (index == width and not (whole and titled == width and layout.has_header)):
+                if index == width or given.mean() > 0.5:
+                    raise _misfit(name, found.lines[given.argmax()], index + 1, titled)
+                return None
+            return column
+    return None
+
+
+def _markers(
+    found: _Columns, titles: list[str], kinds: list[str], untitled: np.ndarray | None, name: str
+) -> list[tuple[str, np.ndarray]]:
+    """The marker columns, or else the one column that could stand for them."""
+    named = {
+        kind: [(titles[i], found.words[i]) for i, k in enumerate(kinds) if k == kind] for kind in ("stim", "state")
+    }
+    silent = not any(np.isin(column, ("", "0"), invert=True).any() for _, column in named["stim"])
+    if untitled is not None:
+        fate = "read as markers" if silent else "left out"
+        notice(f"{name}: the last column has no title, and was {fate}. If that is wrong, give it a title.")
+        return [("marker", untitled)] if silent else named["stim"]
+    coded = {i: np.nan_to_num(found.numbers[i]) for i, kind in enumerate(kinds) if kind == "steps"}
+    others = named["state"] or [
+        (titles[index], codes.astype(int).astype(str)) for index, codes in coded.items() if not (codes % 1).any()
+    ]
+    return others if silent and len(others) == 1 else named["stim"]
+
+
+def _report_doubts(layout: Layout, names: list[str], name: str) -> None:
+    sites = [each for each in names if all(map(electrode, each.split("-")))]
+    if not layout.has_header and layout.dialect != "OpenBCI":
+        known = f" It has the layout of {layout.dialect}." if layout.dialect else ""
+        notice(
+            f"{name} has no header, so its columns are numbered, and {listing(names)} were taken for EEG.{known} "
+            "If that is wrong, add a row of titles or give --channels."
+        )
+    elif 2 * len(sites) > len(names) and (unknown := [each for each in names if each not in sites]):
+        notice(
+            f"Read {listing(unknown)} as EEG, beside electrodes with 10-20 names. If that is wrong, give --channels."
+        )
+
+
+def _onto_rows(recording: Recording, clock: clocks.Clock) -> None:
+    """A table of events goes by the clock, which ran on while samples were lost."""
+    assert recording.events is not None
+    rows = clock.rows_at(recording.onsets)
+    if not (kept := ~np.isnan(rows)).all():
+        notice(f"{recording.name}: left out {(~kept).sum()} events that fall in a gap, when nothing was recorded.")
+    recording.events, recording.onsets = recording.events[kept], rows[kept] / recording.signal.sfreq
+    recording.durations = None if recording.durations is None else recording.durations[kept]
 
 
 def _unit(titles: Sequence[str], name: str) -> str:
@@ -89,51 +181,58 @@ def open_text(path: Path, name: str, cut: Cut) -> Recording:
     layout = find_layout(path, name)
     limits.require_sane(name, len(layout.columns))
     titles = renamed([UNIT.sub("", title) for title in layout.columns], cut.rename)
+    while len(titles) > 1 and re.fullmatch(r"(Unnamed: \d+)?", titles[-1]):
+        titles.pop()
     kinds = [layout.kind(index) if kind_of(title) == "eeg" else kind_of(title) for index, title in enumerate(titles)]
     kinds = [kind if title else "unnamed" for kind, title in zip(kinds, titles, strict=True)]
     picks, names, dropped = select_channels(titles, kinds, name, None, cut.channels)
-    clock = kinds.index("time") if "time" in kinds else None
-    markers = [i for i, kind in enumerate(kinds) if kind == "stim" and not _ABOUT_A_MARKER.search(titles[i])]
-    notes = next((index for index, title in enumerate(titles) if title.lower() == "elements"), None)
-    samples, times, marks, events = [], [], [], []
-    lines: list[np.ndarray] = []
-    for numbers, columns in _chunks(path, name, layout, max(*picks, clock or 0) + 1):
-        values = np.stack([_numbers(columns[index], numbers, titles[index], name) for index in picks])
-        real = np.ones(len(numbers), bool)
-        if notes is not None:  # Mind Monitor logs a blink or a marker button as a row with a note and no samples
-            real = ~np.isnan(values).all(0) | (np.array(columns[notes]) == "")
-            places = sum(map(len, lines)) + np.cumsum(real) - real
-            events += [
-                (int(place), note[len("/Marker/") :])
-                for place, note in zip(places, columns[notes], strict=True)
-                if note.startswith("/Marker/")
-            ]
-        samples.append(values[:, real])
-        lines.append(np.array(numbers)[real])
-        cells = [list(map(_marker, columns[index])) for index in markers]
-        marks.append(np.array(cells, str).reshape(-1, len(real))[:, real])
-        if clock is not None:
-            times.append(clocks.parse(columns[clock], numbers, name)[real])
-    if not sum(map(len, lines)):
-        raise EEGHeadsError(f"{name} holds no samples. Copy it again.")
-    x, sfreq, gaps = np.concatenate(samples, 1), layout.stated_rate, np.empty(0)
-    if clock is not None:
-        unit = clocks.stated_unit(titles[clock], columns[clock][0])
-        sfreq, gaps = clocks.rate_and_gaps(np.concatenate(times), np.concatenate(lines), unit, sfreq, name, cut)
-    if not (sfreq := sfreq or cut.sfreq):
+    found = _read(path, name, layout, titles, kinds, picks)
+    shown = {
+        index: dialects.kind_by_values(values, titles[index], layout.has_header)
+        for index, values in found.numbers.items()
+        if not (all(map(electrode, standard_name(titles[index]).split("-"))) or (cut.channels and index in picks))
+        and layout.dialect != "OpenBCI"
+    }
+    if any(shown.get(index, "eeg") == "eeg" for index in picks):  # where all look alike, all are signal
+        kinds = [shown.get(index, kind) for index, kind in enumerate(kinds)]
+        picks, names, dropped = select_channels(titles, kinds, name, None, cut.channels)
+    markers = _markers(found, titles, kinds, _untitled(found, layout, len(titles), name), name)
+    if not cut.channels:
+        _report_doubts(layout, names, name)
+    roles = {role: marks.filled(found.words[i]) for i, title in enumerate(titles) if (role := marks.role_of(title))}
+    joins, groups = marks.changes(*roles.values()), {r: c for r, c in roles.items() if r != "trials" and c[0]}
+    clock = clocks.Clock(layout.stated_rate, np.empty(0, int))
+    if "time" in kinds:
+        at = kinds.index("time")
+        unit = clocks.stated_unit(titles[at], next(cells[at] for cells in layout.sample if at < len(cells)))
+        clock = clocks.read(found.times, found.lines, unit, clock.sfreq, joins, name, cut)
+    if not (sfreq := clock.sfreq or cut.sfreq):
         raise EEGHeadsError(
             f"{name} has no running time column ({listing(titles)}) and states no rate. Give sfreq (--sfreq)."
         )
     limits.require_sane(name, len(picks), sfreq)
-    events = sorted(events + _events(np.concatenate(marks, 1), [titles[index] for index in markers]))
+    events = sorted(found.events + marks.events_in(markers, joins, name))
+    if len(joins) and len(found.times) and (found.times[joins] < np.minimum(0, found.times[joins - 1])).all():
+        # Each trial has its own clock, which starts before the cue.
+        cues = {row: row + int(np.argmax(found.times[row:end] >= 0)) for row, end in pairwise([0, *joins, None])}
+        events = sorted((cues.get(row, row), code) for row, code in events)
+    x, starts = np.stack([found.numbers.pop(index) for index in picks]), np.append(0, marks.changes(*groups.values()))
     recording = Recording(
         name,
         Signal(names, sfreq, x.shape[1]),
         lambda start, stop: x[:, start:stop],
         _unit([layout.columns[index] for index in picks], name),
         np.array([code for _, code in events], dtype=str),
-        np.array([start for start, _ in events], dtype=float) / sfreq,
+        own := np.array([start for start, _ in events], dtype=float) / sfreq,
+        groups={role: column[starts] if len(starts) > 1 else str(column[0]) for role, column in groups.items()},
+        group_starts=(starts / sfreq).tolist() if len(starts) > 1 else [],
         dropped=dropped,
-        gaps=gaps,
+        gaps=np.union1d(clock.gaps, starts[1:]) / sfreq,
     )
-    return sidecars.with_events(recording, path)
+    if len(starts) > 1:
+        counts = [f"{count} {role}" for role, column in groups.items() if (count := len(set(column[starts]))) > 1]
+        notice(f"{name} holds {listing(counts)}, as its columns say. Each trial is counted with its own.")
+    recording = sidecars.with_events(recording, path)
+    if recording.onsets is not own and clock.elapsed is not None:
+        _onto_rows(recording, clock)
+    return recording

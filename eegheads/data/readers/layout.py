@@ -10,7 +10,8 @@ from statistics import median_low
 
 import numpy as np
 
-from eegheads.data.readers.clocks import seconds
+from eegheads.data.readers import dialects
+from eegheads.data.readers.clocks import seconds, stated_unit
 from eegheads.data.tables import DELIMITERS, split_lines, to_number
 from eegheads.errors import EEGHeadsError
 from eegheads.signals.channels import electrode, kind_of, standard_name
@@ -18,7 +19,15 @@ from eegheads.utils.files import open_text
 
 UNIT = re.compile(r"(?:\s*[(\[]\s*|[ _/](?=[uµμm]))([uµμm]?)V\s*[)\]]?$", re.IGNORECASE)
 _TOP_LINES = 200
-_STATED_RATE = re.compile(r"(?:sampl(?:e|ing)[ _]?(?:rate|freq)|sfreq)\D{0,16}(\d+(?:[.,]\d+)?) ?(k?)", re.IGNORECASE)
+_STATED_RATE = re.compile(
+    r"(?:sampl(?:e|ing)[ _]?(?:rate|freq)|sfreq|\b(?:sampling|srate|fs)(?= ?[:=]))\D{0,16}(\d+(?:[.,]\d+)?) ?(k?)",
+    re.IGNORECASE,
+)
+_ABOUT_TRIALS = re.compile(
+    r"(?<![a-z])(rt|correct|response|resp|answer|key|accuracy|score|rating|latency|duration|age)(?![a-z])|reaction",
+    re.IGNORECASE,
+)
+_NOTES = re.compile(r"\.txt$|(?<![a-z])(notes?|logs?|readme|todo|behaviou?r(al)?|beh|comments)(?![a-z])", re.IGNORECASE)
 _ABOUT_FILES = re.compile(r"file|path|recording|onset|^name$", re.IGNORECASE)
 _ABOUT_PEOPLE = re.compile(r"participant|subject|patient|^id$", re.IGNORECASE)
 
@@ -32,26 +41,28 @@ class Layout:
     preamble: str
     sample: list[list[str]]
     has_header: bool = True
+    #: The program or board that was recognised in a file without a header.
+    dialect: str | None = None
 
     @property
     def stated_rate(self) -> float | None:
         match = _STATED_RATE.search(self.preamble)
         return float(match[1].replace(",", ".")) * (1000 if match[2] else 1) if match else None
 
+    def values(self, index: int) -> np.ndarray:
+        """A column's first values, with NaN for what is no number."""
+        return np.array([seconds(cells[index]) if index < len(cells) else None for cells in self.sample], dtype=float)
+
     def kind(self, index: int) -> str:
-        """What a column's cells show it to be. An electrode is always signal, so that faults in it are reported."""
+        """What a column's first cells show it to be. An electrode is always signal, so that its faults are reported."""
         if not (title := self.columns[index]):
             return "unnamed"
-        values = [to_number(cells[index]) for cells in self.sample if index < len(cells)]
         if _count_electrodes([title]) or kind_of(UNIT.sub("", title)) != "eeg":
             return "eeg"  # the name decides
-        if all(value is None for value in values):
+        cells = [row[index] for row in self.sample if index < len(row)]
+        if all(to_number(cell) is None for cell in cells):
             return "text"
-        if not self.has_header and len(values) > 20:
-            numbers = np.nan_to_num(np.array(values, dtype=float), posinf=0, neginf=0)
-            if (numbers[1:] == numbers[:-1] + 1).mean() > 0.9 or numbers.min() > 1e9:
-                return "index or clock"
-        return "eeg"
+        return "index or clock" if not self.has_header and (self.values(index) > 1e9).all() else "eeg"
 
 
 def _count_electrodes(titles: Sequence[str]) -> int:
@@ -91,25 +102,49 @@ def _layout_with(top: list[str], delimiter: str | None, name: str) -> Layout | N
         cells = rows[index][1]  # of a row of names and a row of units, the names are the one without repeats
         return _count_electrodes(cells) > 1, len({cell for cell in cells if cell and seconds(cell) is None}), index
 
+    def is_short_header(index: int) -> bool:
+        cells = rows[index][1]
+        named = _count_electrodes(cells) > 1 or (len(cells) == width - 1 > 2 and all(cells) and not counts[index])
+        return named and index + 1 in (first, *data[:2]) and not is_comment(cells)
+
+    listed = dialects.LISTED_TITLES.search(preamble := "".join(top[: rows[first][0] - 1]))
+    if listed and len(titles := listed[1].split()) >= width > 1:
+        return Layout(delimiter, titles, rows[first][0], preamble, [rows[i][1] for i in data if i >= first])
     above = [
         index
         for index, (_, cells) in enumerate(rows[:first])
         if (len(cells) >= width and 2 * sum(map(bool, cells)) >= width and not cells[0].startswith("%"))
-        or (index == first - 1 and _count_electrodes(cells) > 1 and not is_comment(cells))
+        or is_short_header(index)
     ]
     if above and not (delimiter is None and is_comment(rows[above[-1]][1]) and len(rows[above[-1]][1]) > width + 1):
         at = max(above, key=worth)
         columns = _titles(rows[at][1], rows[at + 1][1], delimiter)
         first = next(index for index in range(at + 1, first + 1) if counts[index])
-        if len(columns) == width - 1 and [cells[0] for _, cells in rows[first : first + 2]] == ["1", "2"]:
-            columns.insert(0, "")  # R writes row numbers under no title
         preamble = "".join(top[: rows[at][0] - 1] + top[rows[at][0] : rows[first][0] - 1])
-        return Layout(delimiter, columns, rows[first][0], preamble, [rows[i][1] for i in data if i >= first])
+        layout = Layout(delimiter, columns, rows[first][0], preamble, [rows[i][1] for i in data if i >= first])
+        if _has_row_names(layout, width):
+            layout.columns = ["", *columns[: width - 1]]
+        return layout
     first = next(index for index in data if len(rows[index][1]) >= width)
     preamble = "".join(top[: rows[first][0] - 1])
     layout = Layout(delimiter, [], rows[first][0], preamble, [rows[i][1] for i in data if i >= first], False)
     layout.columns = _unnamed_columns(layout, width)
     return layout
+
+
+def _has_row_names(layout: Layout, width: int) -> bool:
+    """R and pandas write row names under no title, which leaves the header one short. A spreadsheet then pads it."""
+    titles = layout.columns
+    if width < 2 or not titles[0] or len(titles) < width - 1 or any(titles[width - 1 :]):
+        return False
+    if not all(len(cells) >= width for cells in layout.sample):
+        return False
+    first, second = (np.diff(layout.values(index)) for index in (0, 1))
+    if np.isnan(first).all():
+        return kind_of(titles[0]) in ("eeg", "time") and layout.sample[0][0] != ""
+    if kind_of(titles[0]) in ("time", "counter"):  # then the column that rises may be the title's own
+        return bool((first > 0).all() and (second >= 0).mean() > 0.9)
+    return bool((first > 0).mean() > 0.95)
 
 
 def _titles(header: list[str], below: list[str], delimiter: str | None) -> list[str]:
@@ -122,9 +157,16 @@ def _titles(header: list[str], below: list[str], delimiter: str | None) -> list[
 
 
 def _unnamed_columns(layout: Layout, width: int) -> list[str]:
-    """Early OpenBCI files have no header row: an index, the EEG, then other readings."""
+    """Those of a known board, or else numbers. Early OpenBCI files have an index, the EEG, then other readings."""
     if "openbci" not in layout.preamble.lower():
-        return [f"Ch{number}" for number in range(1, width + 1)]
+        titles = [f"Ch{number}" for number in range(1, width + 1)]
+        if board := dialects.board_of([layout.values(index) for index in range(width)]):
+            layout.dialect = board.name
+            titles = [title if index in board.eeg else f"Aux {index + 1}" for index, title in enumerate(titles)]
+            for index, title in board.titles.items():
+                titles[index] = title
+        return titles
+    layout.dialect = "OpenBCI"
     stated = re.search(r"number of channels\D+(\d{1,4})", layout.preamble, re.IGNORECASE)
     # Only the four-channel Ganglion runs at 200 Hz; with its other readings it is as wide as a Cyton.
     usual = 4 if layout.stated_rate == 200 or width < 9 else 8 if width < 17 else 16
@@ -164,7 +206,9 @@ def looks_like_recording(path: Path) -> bool:
     """Tells recordings, even broken ones, from the notes and label tables that lie beside them."""
     try:
         top = _top_lines(path, quiet=True)
-        if not top or "%openbci" in top[0].lower():
+        if not top:
+            return not _NOTES.search(path.name)
+        if "%openbci" in top[0].lower():
             return True
         layout = find_layout(path, path.name)
     except EEGHeadsError:
@@ -178,5 +222,25 @@ def looks_like_recording(path: Path) -> bool:
         return True
     if any(_ABOUT_FILES.search(title) or (_ABOUT_PEOPLE.search(title) and not timed) for title in layout.columns):
         return False
-    signal = any(layout.kind(index) == kind_of(title) == "eeg" for index, title in enumerate(layout.columns))
-    return signal and len(layout.sample) >= 50
+    signal = [
+        title
+        for index, title in enumerate(layout.columns)
+        if layout.kind(index) == kind_of(title) == "eeg"
+        and dialects.kind_by_values(layout.values(index), title, layout.has_header) == "eeg"
+    ]
+    inputs = layout.has_header and any(dialects.is_numbered(UNIT.sub("", title)) for title in signal)
+    inputs = (inputs or _count_electrodes(signal) > 0) and (timed or not any(map(_ABOUT_TRIALS.search, layout.columns)))
+    return bool(signal) and len(layout.sample) >= 50 and (inputs or bool(layout.dialect) or not _is_log(layout))
+
+
+def _is_log(layout: Layout) -> bool:
+    """Whether the rows are trials or happenings, and not samples."""
+    for index, title in enumerate(layout.columns):
+        steps = np.diff(layout.values(index))
+        if _ABOUT_TRIALS.search(title) or (title.lower().startswith("trial") and (steps == 1).mean() > 0.5):
+            return True
+        if kind_of(title) == "time" and (steps > 0).all():
+            unit = stated_unit(title, layout.sample[0][index])
+            if np.median(steps) * (unit or 1) > 0.05 and (unit or steps.std() > 0.3 * steps.mean()):
+                return True
+    return False

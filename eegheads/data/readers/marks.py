@@ -1,0 +1,84 @@
+"""The columns of a text recording that say what happened, and to whom."""
+
+import re
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+
+from eegheads.data.recording import marker_events
+from eegheads.data.tables import to_number
+from eegheads.errors import listing, notice
+from eegheads.signals.channels import kind_of
+
+_NOTHING = ("", "nan", "n/a", "na", "none", "null")
+_LABELS = re.compile(r"label|class|target|condition|eye", re.IGNORECASE)
+_JOINED = re.compile(r"\d+([:;|]\d+)+")
+_ROLES = {
+    "subjects": "subject|subj|sub|participant|patient|person|user",
+    "sessions": "session|sess|ses|visit",
+    "runs": "run",
+    "trials": "trial|epoch",
+}
+
+
+def role_of(title: str) -> str | None:
+    """Which of the subjects, sessions, runs or trials a column names, if any."""
+    ending = r"[\W_]*(id|no|nr|num|number|name|code|index|idx)?\.?"
+    return next((role for role, words in _ROLES.items() if re.fullmatch(f"({words}){ending}", title.lower())), None)
+
+
+def spelled(cells: Sequence[str], padded: bool = False) -> np.ndarray:
+    """One spelling for each code. With `padded`, a name such as 007 keeps its zeros."""
+
+    def spell(cell: str) -> str:
+        value = None if padded and cell.isdigit() else to_number(cell)
+        text = str(int(value)) if value is not None and value.is_integer() else cell
+        return "" if text.lower() in _NOTHING else text
+
+    spelling = {cell: spell(cell) for cell in set(cells)}
+    return np.array([spelling[cell] for cell in cells], dtype=str)
+
+
+def filled(column: np.ndarray) -> np.ndarray:
+    """A name that is written once holds until the next."""
+    given = column != ""
+    return column[np.maximum.accumulate(np.where(given, np.arange(len(column)), given.argmax()))]
+
+
+def changes(*columns: np.ndarray) -> np.ndarray:
+    """The rows at which any of the columns takes a new value."""
+    return np.array(sorted({row for each in columns for row in np.flatnonzero(each[1:] != each[:-1]) + 1}), dtype=int)
+
+
+def events_in(columns: Sequence[tuple[str, np.ndarray]], trials: np.ndarray, name: str) -> list[tuple[int, str]]:
+    """The sample and name of each event. Zero is no event, except in a column that labels every sample.
+
+    Such a label is an event again at each row of `trials`, where a new trial or run begins.
+    """
+    found: dict[str, set[tuple[int, str]]] = {}
+    for title, column in columns:
+        labels = _LABELS.match(title) or kind_of(title) != "stim"
+        if not (labels and (column != "").all() and (column != "0").mean() > 0.1):
+            column = np.where(column == "0", "", column)
+        starts = marker_events(column, idle="")[0]
+        starts = np.union1d(starts, trials[column[trials] != ""]) if labels else starts
+        found.setdefault(title, set()).update(
+            (start, code)
+            for start, cell in zip(starts.tolist(), column[starts].tolist(), strict=True)
+            for code in (re.split("[:;|]", cell) if _JOINED.fullmatch(cell) else [cell])
+        )
+    _report_shared_codes(found, name)
+    return sorted(set().union(*found.values()))
+
+
+def _report_shared_codes(found: Mapping[str, set[tuple[int, str]]], name: str) -> None:
+    first: dict[str, tuple[str, set[int]]] = {}
+    for title, events in found.items():
+        starts: dict[str, set[int]] = {}
+        for start, code in events:
+            starts.setdefault(code, set()).add(start)
+        if shared := sorted(code for code, own in starts.items() if first.setdefault(code, (title, own))[1] != own):
+            notice(
+                f"{name}: the columns {first[shared[0]][0]} and {title} both give the events {listing(shared)}, at "
+                f"different times. If only one holds the cues, rename the other, as in --rename '{title}=note'."
+            )
