@@ -17,6 +17,7 @@ from eegheads.data.account import account_of, without_facts
 from eegheads.data.cut import Cut, describe_events, event_counts
 from eegheads.data.datasets import entries_of
 from eegheads.data.discovery import Entries, find_participants
+from eegheads.data.events import settle_names
 from eegheads.data.leaks import find_leaks
 from eegheads.data.naming import names_a_group
 from eegheads.data.recording import Entry, Recording
@@ -47,6 +48,7 @@ def inspect(
     if not found:
         raise EEGHeadsError(next(iter(unreadable.values())))
     headers = [header for _, header in found]
+    settle_names(headers, cut)
     events: Counter[str] = sum((Counter(event_counts(header.events)) for header in headers), Counter())
     if absent := cut.absent_from(events):
         raise EEGHeadsError(f"The data have no event {listing(absent)}. Choose from: {describe_events(events)}.")

@@ -19,7 +19,7 @@ from eegheads.errors import EEGHeadsError
 from eegheads.utils.files import replacing, sha256, write_text
 
 _ABANDONED = 24 * 3600  # seconds after which a draft cannot be that of a process still at work
-_VERSION = 3  # part of every key: raise it when the same settings would give other numbers
+_VERSION = 4  # part of every key: raise it when the same settings would give other numbers
 
 
 def folder() -> Path:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
@@ -49,6 +50,8 @@ class Cut:
     allow_gaps: bool = False
     #: Fill the whole duration of each event with windows, and not only its start.
     tile: bool = False
+    #: The events are those that the training epochs happened to have, so they choose nothing among other epochs.
+    implied: bool = False
 
     def __post_init__(self) -> None:
         if self.events is not None:
@@ -63,17 +66,31 @@ class Cut:
             object.__setattr__(self, "window", (float(self.window[0]), float(self.window[1])))
 
     def labels_of(self, names: Iterable[str]) -> dict[str, Any]:
-        """The label of each wanted name. `S1` and `Stimulus` find `Stimulus/S  1`; `left` finds `Left`."""
+        """The label of each wanted name. `S1` finds `Stimulus/S  1`; `left` finds `Left.` and `visual/left/slow`.
+
+        A name itself counts first, and then the choice that has the most of its tags.
+        """
         events, names = self.events or {}, list(names)
-        known = set(names)
-        loose = {_loose(event): label for event, label in events.items() if event not in known}
-        found = {
-            name: loose[key]
-            for name in names
-            for key in map(_loose, (name.partition("/")[0], name.rpartition("/")[2], name))
-            if key in loose
-        }
-        return found | {name: events[name] for name in names if name in events}
+        known, wanted, found = set(names), {event: set(_tags(event)) for event in events}, {}
+        for name in names if events else ():
+            if name in events:
+                found[name] = events[name]
+                continue
+            tags = _tags(name)
+            fits = [
+                (len(own), max(map(tags.index, own)), event)
+                for event, own in wanted.items()
+                # Codes as short as r and R are two events where a file has both.
+                if own.issubset(tags) and not (event in known and len(event) < 3 and name.swapcase() == event)
+            ]
+            if fits:
+                most, _, best = max(fits)
+                found[name] = events[best]
+                if rivals := [event for count, _, event in fits if count == most and events[event] != events[best]]:
+                    notice(
+                        f"The event {name} fits {listing([best, *rivals])}, and was taken for {best}. Name it in full."
+                    )
+        return found
 
     def absent_from(self, names: Iterable[str]) -> list[str]:
         names = list(names)
@@ -88,7 +105,7 @@ class Cut:
     def completed(self, usual: Cut, recording: Header) -> Cut:
         """Fill the gaps from a model's usual cut, as far as that applies to this recording."""
         events, window = usual.events, usual.window
-        if not usual.labels_of(event_counts(recording.events)):
+        if (usual.implied and recording.n_epochs is not None) or not usual.labels_of(event_counts(recording.events)):
             if events and not self.events and recording.n_epochs is None:
                 notice(f"{recording.name} has none of the events {listing(events)}, so it is cut into fixed windows.")
             events = None
@@ -103,8 +120,14 @@ class Cut:
         return replace(self, events=self.events or events, window=self.window or window, unit=unit)
 
 
-def _loose(event: str) -> str:
-    return "".join(event.lower().split()).removesuffix(".0")  # MATLAB stores the code 1 as 1.0
+def plain_name(event: str) -> str:
+    """Without the case, spaces and punctuation in which typed names differ."""
+    name = "".join(event.lower().split()).removesuffix(".0")  # MATLAB stores the code 1 as 1.0
+    return re.sub(r"(?<=[^\W\d])[_-]+(?=[^\W\d])", "", name).rstrip(".,;:!").strip("'\"") or name
+
+
+def _tags(event: str) -> list[str]:
+    return [plain_name(tag) for tag in event.split("/")]
 
 
 def event_counts(events: np.ndarray | None) -> dict[str, int]:

@@ -7,15 +7,16 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from eegheads.data.arrays import spans
-from eegheads.data.cut import Cut, describe_events, event_counts
+from eegheads.data.cut import Cut, describe_events, event_counts, plain_name
 from eegheads.data.recording import Recording
-from eegheads.errors import EEGHeadsError, notice
+from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.features import Signal
 from eegheads.signals.channels import match_channels
 from eegheads.signals.filters import Filter, rate_ratio, resample
 from eegheads.signals.units import LARGEST
 
 _BLOCK_NUMBERS = 2**22  # a long recording is read in blocks of about this many samples
+_LONGEST_CUE = 10.0  # seconds; an event that lasts longer is a scored stretch, such as a stage of sleep
 
 
 class NoWindowError(EEGHeadsError):
@@ -39,8 +40,8 @@ class Plan:
 
 def plan_trials(recording: Recording, cut: Cut) -> Plan:
     labels, picks = recording.events, np.arange(recording.n_epochs or len(recording.onsets))
+    names = [] if recording.events is None else [str(name) for name in recording.events.tolist()]
     if cut.events is not None:
-        names = [] if recording.events is None else [str(name) for name in recording.events.tolist()]
         label_of = cut.labels_of(set(names))
         picks = np.flatnonzero([name in label_of for name in names])
         labels = np.array([label_of[names[index]] for index in picks])
@@ -54,37 +55,86 @@ def plan_trials(recording: Recording, cut: Cut) -> Plan:
         )
     signal, duration = recording.signal, cut.window[1] - cut.window[0]
     samples = max(1, round(duration * signal.sfreq))
-    if cut.events is None:
+    if cut.events is None or labels is None:
         picks, labels = np.arange(signal.n_times // samples), None
-        onsets = starts = picks * samples / signal.sfreq
+        onsets, short = picks * samples / signal.sfreq, np.zeros(len(picks), bool)
+        first = picks * samples
     else:
-        onsets = recording.onsets[picks]
-        if cut.tile and recording.durations is not None and labels is not None and len(picks):
-            counts = np.clip(np.minimum(recording.durations[picks], signal.duration) // duration, 1, None).astype(int)
-            picks, labels = picks.repeat(counts), labels.repeat(counts)
-            onsets = onsets.repeat(counts) + duration * np.concatenate([np.arange(count) for count in counts])
-        starts = onsets + cut.window[0]
-    first = np.round(starts * signal.sfreq)
-    inside = (first >= 0) & (first + samples <= signal.n_times)
-    gaps = np.round(recording.gaps * signal.sfreq)
-    unbroken = np.searchsorted(gaps, first, "right") == np.searchsorted(gaps, first + samples)
+        fits = _windows_in(recording, cut.window, picks, cut.tile)
+        counts = np.maximum(fits, 1)
+        picks, labels, short = picks.repeat(counts), labels.repeat(counts), (fits == 0).repeat(counts)
+        onsets = recording.onsets[picks] + duration * (
+            np.arange(len(picks)) - (counts.cumsum() - counts).repeat(counts)
+        )
+        first = np.round(onsets * signal.sfreq) + round(cut.window[0] * signal.sfreq)  # each apart, as MNE rounds
+    joins = _joins(recording)
     faults = {
-        "runs past the start or the end of the recording": ~inside,
-        "spans a gap": inside & ~unbroken,
+        "runs past the start or the end of the recording": (first < 0) | (first + samples > signal.n_times),
+        "spans a gap": np.searchsorted(joins, first, "right") != np.searchsorted(joins, first + samples),
+        "overlaps a span marked bad": _in_bad_span(recording, cut, first, first + samples),
+        "is longer than the scored stretch": short,
     }
+    kept, dropped = np.ones(len(picks), bool), {}
     for fault, lost in faults.items():
-        if lost.any():
-            notice(f"{recording.name}: dropped {lost.sum()} of {len(lost)} trials whose window {fault}.")
-    kept = inside & unbroken
-    return Plan(
-        picks[kept],
-        starts[kept],
-        duration,
-        None if labels is None else labels[kept],
-        onsets[kept],
-        cut.events is None,
-        {f"the window {fault}": int(lost.sum()) for fault, lost in faults.items() if lost.any()},
+        if count := int((lost & kept).sum()):
+            notice(f"{recording.name}: dropped {count} of {len(lost)} trials whose window {fault}.")
+            dropped[f"the window {fault}"] = count
+        kept &= ~lost
+    if labels is not None:
+        rows = np.flatnonzero(kept)
+        _, earliest, moment = np.unique(first[rows], return_index=True, return_inverse=True)
+        if (again := (twins := rows[earliest[moment]]) != rows).any():
+            clashes = {
+                f"{names[picks[twin]]} and not {names[picks[row]]}": None
+                for twin, row in zip(twins[again], rows[again], strict=True)
+                if labels[twin] != labels[row]
+            }
+            doubt = f" Their labels differ, and the first counts: {listing(clashes, 3)}. Check the events."
+            notice(
+                f"{recording.name}: dropped {again.sum()} events at the same moment as another.{doubt * bool(clashes)}"
+            )
+            dropped["another event is at the same moment"] = int(again.sum())
+            kept[rows[again]] = False
+        labels = labels[kept]
+    return Plan(picks[kept], first[kept] / signal.sfreq, duration, labels, onsets[kept], cut.events is None, dropped)
+
+
+def _windows_in(recording: Recording, window: tuple[float, float], picks: np.ndarray, tile: bool) -> np.ndarray:
+    """How many trials each event gives: one for a cue, and as many as fit for a scored stretch."""
+    ones = np.ones(len(picks), int)
+    if recording.durations is None or recording.events is None:
+        return ones
+    signal, names = recording.signal, recording.events[picks]
+    seconds = np.clip(recording.durations[picks], 0, signal.duration)
+    fits = ((seconds + 0.5 / signal.sfreq) // (window[1] - window[0])).astype(int)
+    if tile:
+        return np.maximum(fits, 1)
+    scored = np.isin(names, names[seconds > _LONGEST_CUE]) & (seconds > 0)
+    if not (fits[scored] > 1).any():
+        return ones
+    if window[0]:
+        notice("Some events outlast the window, and only their start is used. A window from 0 would fill them.")
+        return ones
+    notice("Some events outlast the window, so each gives a trial for every window that fits in it.")
+    return np.where(scored, fits, 1)
+
+
+def _joins(recording: Recording) -> np.ndarray:
+    """The first sample after each gap. EEGLAB puts its mark half a sample before that."""
+    return np.ceil(np.sort(recording.gaps) * recording.signal.sfreq - 0.25).astype(int)
+
+
+def _in_bad_span(recording: Recording, cut: Cut, first: np.ndarray, stop: np.ndarray) -> np.ndarray:
+    """By MNE's rule. A span that is asked for by name, as when blinks are a class, is not bad."""
+    asked = {plain_name(event) for event in cut.events or ()}
+    marked = sorted(
+        (onset, onset + seconds)
+        for onset, seconds, name in recording.bad_spans
+        if asked.isdisjoint(map(plain_name, (name, name.removeprefix("Comment/"))))
     )
+    begins, ends = np.array([(-np.inf, -np.inf), *marked]).T
+    latest = np.searchsorted(begins, stop / recording.signal.sfreq) - 1
+    return np.maximum.accumulate(ends)[latest] > first / recording.signal.sfreq
 
 
 def _plan_epochs(recording: Recording, cut: Cut, picks: np.ndarray, labels: np.ndarray | None) -> Plan:
@@ -101,13 +151,17 @@ def _plan_epochs(recording: Recording, cut: Cut, picks: np.ndarray, labels: np.n
 def read_trials(
     recording: Recording, plan: Plan, signal: Signal, filters: Sequence[Filter], gain: float
 ) -> Iterator[np.ndarray]:
-    """The planned trials in chunks, with the channels and rate of `signal`. Filters act before the cutting."""
+    """The planned trials in chunks, with the channels and rate of `signal`. Filters act before the cutting.
+
+    Each stretch between two joins is filtered and resampled alone.
+    """
     sfreq = recording.signal.sfreq
     channels = match_channels(signal.ch_names, recording.signal.ch_names, recording.name)
 
-    def prepared(start: int, stop: int) -> np.ndarray:
-        x = recording.read(start, stop)[..., channels, :].astype(np.float64) * gain
-        _require_finite(x, recording, signal.ch_names, start)
+    def stored(start: int, stop: int) -> np.ndarray:
+        return recording.read(start, stop)[..., channels, :].astype(np.float64) * gain
+
+    def prepared(x: np.ndarray) -> np.ndarray:
         for apply in filters:
             x = apply(x, sfreq)
         return resample(x, sfreq, signal.sfreq)
@@ -120,19 +174,31 @@ def read_trials(
         for span in spans(recording.n_epochs, len(channels) * recording.signal.n_times):
             chosen = plan.picks[(plan.picks >= span.start) & (plan.picks < span.stop)]
             if len(chosen):
-                yield window(prepared(span.start, span.stop)[chosen - span.start], round(plan.starts[0] * signal.sfreq))
+                _require_finite(x := stored(span.start, span.stop), recording, signal.ch_names, span.start)
+                yield window(prepared(x)[chosen - span.start], round(plan.starts[0] * signal.sfreq))
         return
     margin = max((settings.settling for settings in filters), default=0.0 if sfreq == signal.sfreq else 1.0)
     block_seconds = max(_BLOCK_NUMBERS / (len(channels) * sfreq), 4 * margin)
     ratio = rate_ratio(sfreq, signal.sfreq)
     stride = ratio.denominator  # blocks start where the two sample grids meet
-    block_of = plan.starts // block_seconds
+    block_of, joins, samples = plan.starts // block_seconds, _joins(recording), max(1, round(plan.duration * sfreq))
     for starts in np.split(plan.starts, np.flatnonzero(np.diff(block_of)) + 1) if len(plan.starts) else []:
         first = int(max(0, starts.min() - margin) * sfreq) // stride * stride
         last = min(recording.signal.n_times, math.ceil((starts.max() + plan.duration + margin) * sfreq) + 1)
-        x = prepared(first, last)
-        for span in spans(len(starts), len(channels) * signal.n_times):
-            yield np.stack([window(x, round(s * sfreq * float(ratio)) - int(first * ratio)) for s in starts[span]])
+        x, edges = stored(first, last), joins[(joins > first) & (joins < last)] - first
+        at = np.round(starts * sfreq).astype(int) - first
+        if not -LARGEST < x.min() <= x.max() < LARGEST:  # harmless between trials, if no filter spreads it
+            for start in at:
+                _require_finite(x[:, start : start + samples], recording, signal.ch_names, first + start)
+            edges = np.union1d(edges, np.flatnonzero(np.diff((np.abs(x) < LARGEST).all(0))) + 1)
+        edges = np.concatenate([[0], edges, [last - first]])
+        stretch_of = np.searchsorted(edges, at, "right") - 1
+        for rows in np.split(np.arange(len(at)), np.flatnonzero(np.diff(stretch_of)) + 1):
+            begin, end = edges[stretch_of[rows[0]] :][:2].tolist()
+            stretch, (whole, part) = prepared(x[:, begin:end]), divmod((first + begin) * ratio, 1)
+            places = np.round((first + at[rows]) * float(ratio) - float(part)).astype(int) - whole
+            for span in spans(len(rows), len(channels) * signal.n_times):
+                yield np.stack([window(stretch, place) for place in places[span]])
 
 
 def _require_finite(x: np.ndarray, recording: Recording, names: Sequence[str], start: int) -> None:
@@ -141,5 +207,5 @@ def _require_finite(x: np.ndarray, recording: Recording, names: Sequence[str], s
         where = f"trial {start + trial[0]}" if trial else f"{(start + sample) / recording.signal.sfreq:.2f} s"
         raise EEGHeadsError(
             f"{recording.name} has NaN or infinite samples, first in channel {names[channel]} at {where}. "
-            "Remove or interpolate them."
+            "Remove or interpolate them, or mark them with an annotation that starts with BAD."
         )

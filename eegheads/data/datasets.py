@@ -1,7 +1,6 @@
 """Other libraries' objects, and public data sets by name."""
 
 import glob
-from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -57,8 +56,7 @@ def entries_of(
     if kind == "moabb" or kind in MOABB_SETS:
         data = _moabb_dataset(MOABB_SETS.get(kind, place))
     if hasattr(data, "subject_list"):
-        window = cut.window or (0, data.interval[1] - data.interval[0])  # MOABB puts its annotations at the start
-        return list(_moabb_entries(data)), replace(cut, events=cut.events or list(data.event_id), window=window)  # type: ignore[arg-type]
+        return _moabb_entries(data, cut)
     return [_object_entry(item, number) for number, item in enumerate(items, start=1)], cut
 
 
@@ -127,16 +125,48 @@ class _MoabbRuns:
         return self._last[subject]
 
     def open(self, subject: Any, session: str, run: str, name: str, cut: Cut) -> Recording:
-        return mne_objects.from_raw(self.sessions_of(subject)[session][run], name, cut)
+        """MOABB's paradigms take no event but their own, apply no projector, and cut one more sample at the end."""
+        raw = self.sessions_of(subject)[session][run]
+        recording = mne_objects.from_raw(raw, name, cut, project=False)
+        samples, names = self.cues_in(raw)
+        sfreq, read, factor = raw.info["sfreq"], recording.read, self.dataset.unit_factor / 1e6
+        bad = [(onset - 1 / sfreq, seconds + 1 / sfreq, text) for onset, seconds, text in recording.bad_spans]
+        return replace(
+            recording,
+            signal=replace(recording.signal, n_times=raw.n_times - 1),
+            read=lambda start, stop: read(start, stop) * factor,
+            events=np.array(names, dtype=str),
+            onsets=(samples + round(self.dataset.interval[0] * sfreq)) / sfreq,
+            durations=None,
+            bad_spans=bad,
+        )
+
+    def cues_in(self, raw: Any) -> tuple[np.ndarray, list[str]]:
+        """The sample and the class of each trial. A class may have several codes, or be named like another's code."""
+        from moabb.datasets.preprocessing import RawToEvents
+
+        classes = self.dataset.event_id
+        name_of = {int(code): name for name, codes in classes.items() for code in np.atleast_1d(codes)}
+        if len(name_of) > len(classes) or any(np.ndim(codes) for codes in classes.values()):
+            classes = {str(code): code for code in name_of}
+        with reading(f"the events of {self.dataset.code}"):
+            events = RawToEvents(classes, self.dataset.interval).transform(raw)
+        return events[:, 0] - raw.first_samp, [name_of[code] for code in events[:, 2]]
 
 
-def _moabb_entries(dataset: Any) -> Iterator[Entry]:
-    loader = _MoabbRuns(dataset)
+def _moabb_entries(dataset: Any, cut: Cut) -> tuple[list[Entry], Cut]:
+    """Times count from the start of the set's own interval."""
+    loader, entries, present = _MoabbRuns(dataset), [], set()
     for subject in dataset.subject_list:
         for session, runs in loader.sessions_of(subject).items():
-            for run in runs:
-                name = f"{dataset.code}/{subject}/{session}/{run}"
-                yield Entry(name, partial(loader.open, subject, session, run, name), (str(subject), session, run))
+            for run, raw in runs.items():
+                name, groups = f"{dataset.code}/{subject}/{session}/{run}", (str(subject), session, run)
+                entries.append(Entry(name, partial(loader.open, subject, session, run, name), groups))
+                present.update(loader.cues_in(raw)[1])
+    if dataset.paradigm == "p300" and present >= {"Target", "NonTarget"}:
+        present = {"Target", "NonTarget"}
+    events = cut.events or {name: name for name in dataset.event_id if name in present}
+    return entries, replace(cut, events=events, window=cut.window or (0, dataset.interval[1] - dataset.interval[0]))
 
 
 def _temple(corpus: str, half: str, folder: Path, cut: Cut) -> tuple[list[Entry], Cut]:

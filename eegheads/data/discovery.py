@@ -15,6 +15,7 @@ from eegheads.data.naming import groups_of_files
 from eegheads.data.readers import SUFFIXES, TEXT_SUFFIXES, open_file, suffix_of
 from eegheads.data.readers.layout import looks_like_recording
 from eegheads.data.readers.mne_files import companions
+from eegheads.data.readers.sidecars import hypnograms
 from eegheads.data.recording import Entry
 from eegheads.data.tables import read_table
 from eegheads.errors import EEGHeadsError, MissingError, Notice, listing, notice
@@ -67,6 +68,9 @@ def _sort_files(data: Sequence[str | Path]) -> tuple[list[Path], Path, dict[str,
     # A file that is named alone is read whatever it looks like, so that its reader can say what is wrong with it.
     alone = len(data) == 1 and Path(data[0]).expanduser().is_file()
     fates |= {file: _fault(file, alone) for file, fate in fates.items() if fate is None}
+    for file in [file for file, fate in fates.items() if fate is None]:
+        with suppress(OSError):
+            fates |= {part: _PART for part in hypnograms(file) if part in fates}
     readable = sorted(file for file, fate in fates.items() if fate is None)
     if not readable:
         seen = f" It holds {listing(sorted(file.name for file in fates), 5)}." * (bool(fates) and not alone)

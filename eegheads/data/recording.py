@@ -1,6 +1,6 @@
 """What every reader returns."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -42,8 +42,14 @@ class Recording:
     group_starts: list[float] = field(default_factory=list)
     #: The channels that were left out, each with what it was taken for.
     dropped: dict[str, str] = field(default_factory=dict)
-    #: The times at which samples are missing.
+    #: The times at which samples are missing, or two stretches were joined.
     gaps: np.ndarray = field(default_factory=lambda: np.empty(0))
+    #: Onset, duration and name of each stretch that is marked bad.
+    bad_spans: Sequence[tuple[float, float, str]] = ()
+    #: Where a table gave the events: each one's type under "", its "value", and the table's other columns of words.
+    event_columns: dict[str, list[str]] | None = None
+    #: True for trials that were cut around the `events`, so that a continuous recording can be cut likewise.
+    anchored: bool = False
     #: Measured by `header` on a sample of the signal, in the stored unit.
     amplitude: float = 0.0
     flat: list[str] = field(default_factory=list)
@@ -97,10 +103,24 @@ class Entry:
     path: Path | None = None
 
 
-def marker_events(line: np.ndarray, idle: Any) -> tuple[np.ndarray, np.ndarray]:
-    """The samples at which a trigger line takes a new value other than `idle`, and those values."""
-    starts = np.flatnonzero((line != np.concatenate([[idle], line[:-1]])) & (line != idle))
-    return starts, line[starts]
+def marker_events(line: np.ndarray, idle: Any, sfreq: float | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """The samples at which a trigger line takes a new value other than `idle`, and those values.
+
+    Given `sfreq`, a line of whole numbers that falls back after a short pulse on top of a held code starts no event.
+    """
+    starts = np.flatnonzero(line != np.concatenate([[idle], line[:-1]]))
+    new = line[starts] != idle
+    if sfreq and len(starts) > 2:
+        texts = [str(value).removesuffix(".0") for value in line[starts].tolist()]
+        codes = np.array([int(text) if text.isdecimal() and len(text) < 18 else 0 for text in texts]) * new
+        seconds = np.diff(starts, append=len(line)) / sfreq
+        top, under = np.append(0, codes[:-1]), np.append([0, 0], codes[:-2])
+        pulse, before = np.append(0, seconds[:-1]), np.append([0, 0], seconds[:-2])
+        released = top & codes == codes
+        # A block design also steps down, but from a code that was held about as long as its neighbours.
+        returned = (under == codes) & (pulse < 0.75 * np.maximum(before, seconds)) & (pulse < np.where(released, 3, 1))
+        new &= ~((codes > 0) & (codes < top) & (returned | (released & (pulse > 1 / sfreq) & (pulse < 0.5))))
+    return starts[new], line[starts[new]]
 
 
 def from_array(

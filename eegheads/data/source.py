@@ -15,6 +15,7 @@ from eegheads.data import cache, harmony
 from eegheads.data.account import account_of
 from eegheads.data.cut import Cut, describe_events, event_counts
 from eegheads.data.cutting import NoWindowError, Plan, plan_trials, read_trials
+from eegheads.data.events import other_meanings, report_spellings, settle_names
 from eegheads.data.readers import reading
 from eegheads.data.readers.mne_files import companions
 from eegheads.data.recording import Entry, Recording
@@ -67,11 +68,15 @@ class Source:
         stored = sum(each.stat().st_size for each in parts if each.is_file())
         self._remember = self._on_disk and cache.is_large(2 * stored)
         self._left_out = dict(getattr(entries, "left_out", {}))
-        scanned = self._scan_all(entries, skip_bad)
+        self._wanted = cut if cut.events else usual or cut
+        self._left_out |= (unfit := other_meanings(entries, self._wanted))
+        scanned = self._scan_all([entry for entry in entries if entry.name not in unfit], skip_bad)
+        settle_names([each.header for each in scanned], self._wanted)
         self.entries = [each.entry for each in scanned]
         self.events: Counter[str] = Counter()
         for each in scanned:
             self.events.update(event_counts(each.header.events))
+        report_spellings(self._wanted, self.events)
         self._scanned = self._with_trials(scanned)
         headers = [each.header for each in self._scanned]
         self.signal = harmony.common_signal(headers, [each.plan.duration for each in self._scanned])
@@ -85,6 +90,22 @@ class Source:
         )
         self.windowed = any(each.plan.fixed for each in self._scanned)
         self._last: tuple[Sequence[Filter], np.ndarray] | None = None
+
+    def cut_to_remember(self) -> Cut:
+        """The cut, with the events and the window of epochs spelled out, so that a model can cut others alike."""
+        if not all(each.header.anchored and each.entry.label is None for each in self._scanned):
+            return self.cut
+        starts = [each.header.tmin + float(each.plan.starts[0]) for each in self._scanned]
+        if np.ptp(starts) > 1.01 / min(each.header.signal.sfreq for each in self._scanned):
+            notice(
+                f"The epochs start from {min(starts):g} to {max(starts):g} s after their events, so they do not line "
+                "up. Give a window that all of them hold."
+            )
+            return self.cut
+        cut = replace(self.cut, window=self.cut.window or (starts[0], starts[0] + self.signal.duration))
+        if self._wanted.events or len(self.events) < 2:
+            return cut
+        return replace(cut, events={name: name for name in self.events}, implied=True)
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_last": None}  # the trials carry their own samples
@@ -122,6 +143,7 @@ class Source:
             header = Recording.from_header(_remembered(key, read_header))
         else:
             header = Recording.from_header(read_header())
+        settle_names([header], self._wanted)
         cut = self.cut.completed(self.usual, header) if self.usual else self.cut
         unit = cut.unit or header.unit
         if unit is None:
@@ -163,8 +185,10 @@ class Source:
             raise EEGHeadsError(f"{where} has no event {listing(absent)}. Choose from: {choices}.")
         empty = [each.header.name for each in scanned if not len(each.plan.picks)]
         if len(empty) == len(scanned):
+            lost = sum((Counter(each.plan.dropped) for each in scanned), Counter[str]())
+            why = "".join(f" {count} were dropped because {reason}." for reason, count in lost.items())
             raise EEGHeadsError(
-                f"No trial was found in {listing(empty, 3)}. Choose a shorter window, or events from: {choices}."
+                f"No trial was found in {listing(empty, 3)}.{why} Choose a shorter window, or events from: {choices}."
             )
         self._left_out |= dict.fromkeys(empty, "it holds no trial")
         if empty:

@@ -120,7 +120,7 @@ class Trials:
         """The good EEG channels of `mne.Epochs`, labelled by event name."""
         recording = mne_objects.from_epochs(epochs, "epochs", Cut())
         named = {"subjects": subject, "sessions": session, "runs": run}
-        recording.groups = {key: value for key, value in named.items() if value is not None}
+        recording.groups |= {key: value for key, value in named.items() if value is not None}
         return cls._from_recording(recording)
 
     @classmethod
@@ -163,7 +163,8 @@ class Trials:
         continuous = bool(np.isfinite(source.columns["onsets"]).any())
         if continuous:
             store.flags.writeable = False  # filtering reads the recording again, and would miss an edit
-        known = {"cut": source.cut, "filters": filters, "gain": source.gain, "source": source if continuous else None}
+        cut = source.cut_to_remember()
+        known = {"cut": cut, "filters": filters, "gain": source.gain, "source": source if continuous else None}
         return cls(store, np.arange(len(store)), source.signal, **source.columns, **known, account=source.account)  # type: ignore[arg-type]
 
     @property

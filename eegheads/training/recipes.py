@@ -1,7 +1,7 @@
 """A recipe is a TOML file that says which parts to join and how to train them."""
 
 import tomllib
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -22,6 +22,8 @@ class DataSettings:
     align: Literal["none", "ea", "stma"] = "none"
     adaptation: Literal["none", "online", "offline"] = "offline"
     align_options: dict[str, Any] = field(default_factory=dict)
+    #: Used by the command line where neither --events nor --labels is given.
+    events: Sequence[str] | None = None
 
     @property
     def filter(self) -> Filter:

@@ -90,7 +90,7 @@ class Edf:
                     first, *_ = parts = texts.split(b"\x14")
                     if not (number or place or first):  # a record opens with an empty note that gives its time
                         stamps.append(float(onset))
-                    notes += [(float(onset), float(duration or 0), _decoded(text)) for text in parts if text]
+                    notes += [(float(onset), float(duration or 0), decoded(text)) for text in parts if text]
         starts = np.array(stamps[:1] or [0.0])
         if not self.continuous and len(stamps) == len(self.records):
             starts = np.array(stamps)
@@ -105,11 +105,20 @@ class Edf:
         return moved, after * self.seconds
 
 
+def holds_only_notes(path: Path) -> bool:
+    """Whether a file is an EDF+ file without a signal, as a hypnogram is."""
+    with path.open("rb") as file:
+        count = _text(file.read(256), 252, 4)
+        labels = file.read(16 * int(count)) if count.isdecimal() else b""
+    return bool(labels) and not labels.replace(b"EDF Annotations ", b"")
+
+
 def _text(header: bytes, start: int, length: int) -> str:
-    return _decoded(header[start : start + length].split(b"\x00")[0]).strip()
+    return decoded(header[start : start + length].split(b"\x00")[0]).strip()
 
 
-def _decoded(text: bytes) -> str:
+def decoded(text: bytes) -> str:
+    """UTF-8, as the standard asks, or else Latin-1."""
     try:
         return text.decode()
     except UnicodeDecodeError:

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.errors import EEGHeadsError, MissingError, listing
+from eegheads.errors import EEGHeadsError, MissingError, listing, notice
 from eegheads.signals.channels import kind_of
 from eegheads.utils.files import read_text
 
@@ -53,7 +53,10 @@ def require_distinct(name: str, labels: list[str]) -> None:
     """MNE would number repeated names, which hides the fault. Repeats of blank and annotation channels are usual."""
     repeated = [label for label, count in Counter(labels).items() if count > 1 and kind_of(label) == "eeg"]
     if repeated:
-        raise EEGHeadsError(f"{name} has duplicate channel names: {listing(repeated)}. Rename or drop one of each.")
+        raise EEGHeadsError(
+            f"{name} has duplicate channel names: {listing(repeated)}. Choose channels with --channels, where the "
+            f"repeats are called {repeated[0]}-0, {repeated[0]}-1 and so on."
+        )
 
 
 def check_gdf(path: Path, name: str) -> None:
@@ -83,19 +86,33 @@ def brainvision_fields(path: Path) -> dict[str, str]:
     return {key.lower(): value.strip() for key, value in reversed(pairs)}
 
 
-def check_brainvision(path: Path, name: str) -> None:
-    fields = brainvision_fields(path)
+def brainvision_parts(path: Path) -> dict[str, Path]:
+    """The `datafile` and `markerfile`: as the header names them or, if all were renamed, those of its own name."""
+    fields, parts = brainvision_fields(path), {}
     for key in ("datafile", "markerfile"):
-        if fields.get(key) and not (path.parent / fields[key]).is_file():
+        if fields.get(key):
+            named = path.parent / fields[key]
+            own = (path.with_suffix(suffix) for suffix in (named.suffix, named.suffix.lower()))
+            parts[key] = next(filter(Path.is_file, (named, *own)), named)
+    return parts
+
+
+def check_brainvision(path: Path, name: str, distinct: bool = True) -> None:
+    fields, parts = brainvision_fields(path), brainvision_parts(path)
+    for key, file in parts.items():
+        if not file.is_file():
             raise MissingError(f"{name} needs its sidecar {fields[key]}, which is missing. Put it beside the header.")
+        if (own := path.with_suffix(file.suffix)).is_file() and not own.samefile(file):
+            notice(f"{name} points to {file.name}, so {own.name} is not read. If it was renamed, edit the header.")
     if not (fields.get("datafile") and fields.get("numberofchannels", "").isdecimal()):
         raise EEGHeadsError(f"Cannot read {name}: it names no data file or channel count. Copy it again.")
     channels = int(fields["numberofchannels"])
     require_sane(name, channels)
-    require_distinct(name, [value.split(",")[0] for key, value in fields.items() if re.fullmatch(r"ch\d+", key)])
+    if distinct:
+        require_distinct(name, [value.split(",")[0] for key, value in fields.items() if re.fullmatch(r"ch\d+", key)])
     if fields.get("dataformat", "").upper() == "BINARY":
         frame = channels * (2 if "16" in fields.get("binaryformat", "16") else 4)
-        size = (path.parent / fields["datafile"]).stat().st_size
+        size = parts["datafile"].stat().st_size
         whole = int(fields["datapoints"]) if fields.get("datapoints", "").isdecimal() else max(1, -(-size // frame))
         require_bytes(f"{fields['datafile']}, the data of {name},", whole * frame, size)
 

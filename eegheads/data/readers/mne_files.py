@@ -1,6 +1,7 @@
 """The formats that MNE reads."""
 
 import glob
+import inspect
 import math
 import re
 from pathlib import Path
@@ -11,9 +12,9 @@ import numpy as np
 from eegheads.data.cut import Cut
 from eegheads.data.readers import limits, mne_objects
 from eegheads.data.readers.edf import Edf
-from eegheads.data.readers.sidecars import channel_kinds, sidecar, with_events
+from eegheads.data.readers.sidecars import channel_kinds, hypnograms, sidecar, with_events
 from eegheads.data.recording import Recording
-from eegheads.errors import MissingError
+from eegheads.errors import MissingError, listing, notice
 from eegheads.signals import units
 from eegheads.signals.channels import select_channels, standard_name
 
@@ -23,9 +24,9 @@ SUFFIXES = (".edf", ".bdf", ".gdf", ".vhdr", ".set", ".fif")
 def companions(path: Path) -> list[Path]:
     """The other files that a recording's content depends on."""
     found = [sidecar(path, "events"), sidecar(path, "channels"), path.with_suffix(".fdt"), path.with_suffix(".rec")]
+    found += hypnograms(path)
     if path.suffix.lower() == ".vhdr":
-        fields = limits.brainvision_fields(path)
-        found += [path.parent / fields[key] for key in ("datafile", "markerfile") if fields.get(key)]
+        found += limits.brainvision_parts(path).values()
     if path.suffix.lower() == ".fif":
         later = re.sub(r"_split-\d+", "_split-*", glob.escape(path.name))
         found += sorted({*path.parent.glob(f"{glob.escape(path.stem)}-[0-9]*.fif"), *path.parent.glob(later)} - {path})
@@ -38,10 +39,10 @@ def open_recording(path: Path, suffix: str, name: str, cut: Cut) -> Recording:
     if suffix in (".edf", ".bdf"):
         recording = _open_edf(path, suffix, name, cut)
     else:
-        data = _read(path, suffix, name)
+        data = _read(path, suffix, name, cut)
         limits.require_sane(name, len(data.ch_names), data.info["sfreq"])
         if hasattr(data, "event_id"):
-            recording = mne_objects.from_epochs(data, name, cut)
+            recording = mne_objects.from_epochs(data, name, cut, _declared(path, data))
         else:
             notes = _markers(path, data) if suffix == ".vhdr" else None
             recording = mne_objects.from_raw(data, name, cut, _declared(path, data), notes)
@@ -62,7 +63,9 @@ def _open_edf(path: Path, suffix: str, name: str, cut: Cut) -> Recording:
     edf = Edf.open(path, name, 2 if suffix == ".edf" else 3)
     read = mne.io.read_raw_edf if suffix == ".edf" else mne.io.read_raw_bdf
     raw, signals = read(path, encoding="latin1", verbose="error"), edf.signals  # any bytes are Latin-1
-    copies = _copies(edf, name)
+    copies = _copies(edf)
+    if not cut.channels:  # whoever names channels cannot get a repeated one by mistake, since MNE numbers those
+        limits.require_distinct(name, [edf.labels[channel] for channel in signals if channel not in copies])
     labels = {index: edf.labels[channel] for index, channel in enumerate(signals) if channel not in copies}
     raw.rename_channels(
         {raw.ch_names[i]: text for i, text in labels.items() if text in copies.values()}, verbose="error"
@@ -89,28 +92,26 @@ def _open_edf(path: Path, suffix: str, name: str, cut: Cut) -> Recording:
     return recording
 
 
-def _copies(edf: Edf, name: str) -> dict[int, str]:
-    """Bipolar montages may list one pair twice. Any other repeated name is a fault."""
+def _copies(edf: Edf) -> dict[int, str]:
+    """Bipolar montages may list one pair twice."""
     first: dict[str, int] = {}
-    copies = {
+    return {
         channel: edf.labels[channel]
         for channel in edf.signals
         if (original := first.setdefault(edf.labels[channel], channel)) != channel
         and re.fullmatch(r"\w+-\w+", standard_name(edf.labels[channel]))
         and np.array_equal(edf.stored(channel)[:60], edf.stored(original)[:60])
     }
-    limits.require_distinct(name, [edf.labels[channel] for channel in edf.signals if channel not in copies])
-    return copies
 
 
-def _read(path: Path, suffix: str, name: str) -> Any:
+def _read(path: Path, suffix: str, name: str, cut: Cut) -> Any:
     import mne
 
     if suffix == ".set":
         return _read_eeglab(path, name)
     if suffix == ".vhdr":
-        limits.check_brainvision(path, name)
-        return mne.io.read_raw_brainvision(path, verbose="error")
+        limits.check_brainvision(path, name, distinct=not cut.channels)
+        return _read_brainvision(path, name)
     if suffix == ".gdf":
         limits.check_gdf(path, name)
         return mne.io.read_raw_gdf(path, verbose="error")
@@ -123,13 +124,28 @@ def _read(path: Path, suffix: str, name: str) -> Any:
     return raw
 
 
+def _read_brainvision(path: Path, name: str) -> Any:
+    from mne.io import read_raw_brainvision
+
+    fields, parts = limits.brainvision_fields(path), limits.brainvision_parts(path)
+    renamed = {key: file for key, file in parts.items() if file != path.parent / fields[key]}
+    if not renamed:
+        return read_raw_brainvision(path, verbose="error")
+    old, new = listing(fields[key] for key in renamed), listing(file.name for file in renamed.values())
+    if "overrides" not in inspect.signature(read_raw_brainvision).parameters:
+        raise MissingError(f"{name} names {old}, which seem to have been renamed. Write {new} in it, or update MNE.")
+    notice(f"{name} names {old}, which seem to have been renamed. Read {new} instead.")
+    overrides = {key.replace("file", "_fname"): str(file.absolute()) for key, file in renamed.items()}
+    return read_raw_brainvision(path, overrides=overrides, verbose="error")
+
+
 def _markers(path: Path, raw: Any) -> list[tuple[float, float, str]] | None:
     """A Raw forgets the markers that lie past its end, and with them the only sign that its data file is cut."""
     import mne
 
-    if not (file := limits.brainvision_fields(path).get("markerfile", "")).endswith(".vmrk"):
+    if (file := limits.brainvision_parts(path).get("markerfile")) is None or file.suffix != ".vmrk":
         return None
-    found = mne.read_annotations(path.parent / file, sfreq=raw.info["sfreq"])
+    found = mne.read_annotations(file, sfreq=raw.info["sfreq"])
     return list(zip(found.onset, found.duration, found.description, strict=True))
 
 

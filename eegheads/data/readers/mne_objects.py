@@ -1,5 +1,6 @@
 """MNE's Raw and Epochs as recordings."""
 
+import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -7,14 +8,20 @@ import numpy as np
 
 from eegheads.data.arrays import spans
 from eegheads.data.cut import Cut
+from eegheads.data.events import mark_damage, set_events
 from eegheads.data.recording import Recording, marker_events
+from eegheads.data.tables import column_key
 from eegheads.errors import EEGHeadsError, notice
 from eegheads.features import Signal
 from eegheads.signals.channels import kind_of, select_channels
 
 _SIGNAL_TYPES = ("eeg", "seeg", "ecog", "dbs")
-# How MNE, EEGLAB and BrainVision mark the place where two stretches were joined.
-_JOINS = ("EDGE boundary", "boundary", "New Segment/")
+# What the columns of epochs' metadata may be called, the likeliest first.
+_GROUPS = {
+    "subjects": ("subject", "participant", "subj", "sub", "patient", "person"),
+    "sessions": ("session", "sess", "ses", "visit"),
+    "runs": ("run",),
+}
 
 
 def declared_kinds(data: Any) -> list[str]:
@@ -30,6 +37,7 @@ def from_raw(
     declared: list[str] | None = None,
     notes: Iterable[tuple[float, float, str]] | None = None,
     trigger: Callable[[int], tuple[np.ndarray, float]] | None = None,
+    project: bool = True,
 ) -> Recording:
     """A file's reader may know better than `raw` its annotations (`notes`) and a channel's codes and rate."""
     declared = declared or declared_kinds(raw)
@@ -41,23 +49,29 @@ def from_raw(
     timed = [note for note in notes if np.isfinite(note[0])]
     if len(timed) < len(notes):
         notice(f"{name}: left out {len(notes) - len(timed)} events at times when nothing was recorded.")
-    events = {(round(onset * sfreq), str(text).strip()): (onset, duration) for onset, duration, text in timed}
+    events = [(onset, duration, str(text).strip()) for onset, duration, text in timed]
+    read = _reader(raw, picks, declared if project else None)
+    recording = Recording(name, Signal(names, sfreq, raw.n_times), read, "V", dropped=dropped)
+    mark_damage(recording, events)
     for index in _trigger_channels(raw, declared):
         codes, rate = trigger(index) if trigger else (_codes(raw, index), sfreq)
-        for sample, code in zip(*marker_events(codes, idle=_idle_code(codes)), strict=True):
-            events.setdefault((round(sample * sfreq / rate), str(int(code))), (sample / rate, 0.0))
-    ordered = sorted(events.items())
-    return Recording(
-        name,
-        Signal(names, sfreq, raw.n_times),
-        lambda start, stop: raw.get_data(picks, start, stop, verbose="error"),
-        "V",
-        np.array([text for (_, text), _ in ordered], dtype=str),
-        np.array([onset for _, (onset, _) in ordered], dtype=float),
-        np.array([duration for _, (_, duration) in ordered], dtype=float),
-        dropped=dropped,
-        gaps=np.array([onset for (sample, text), (onset, _) in ordered if text in _JOINS and sample > 0], dtype=float),
-    )
+        found = zip(*marker_events(codes, _idle_code(codes), rate), strict=True)
+        events += [(sample / rate, 0.0, str(int(code))) for sample, code in found]
+    set_events(recording, events)
+    return recording
+
+
+def _reader(raw: Any, picks: list[int], declared: list[str] | None) -> Callable[[int, int], np.ndarray]:
+    """Applies the projectors that are still to be applied, as `mne.Epochs` does, unless `declared` is None."""
+    if declared is None or all(projector["active"] for projector in raw.info["projs"]):
+        return lambda start, stop: raw.get_data(picks, start, stop, verbose="error")
+    import mne
+
+    probe = mne.io.RawArray(np.eye(len(raw.ch_names)), raw.info.copy(), verbose="error")
+    probe.info["bads"] = [name for name, kind in zip(raw.ch_names, declared, strict=True) if kind == "bad"]
+    matrix = probe.apply_proj(verbose="error").get_data(picks)
+    needed = np.flatnonzero(np.abs(matrix).max(0) > 1e-12)
+    return lambda start, stop: matrix[:, needed] @ raw.get_data(needed, start, stop, verbose="error")
 
 
 def _codes(raw: Any, index: int) -> np.ndarray:
@@ -82,10 +96,11 @@ def _trigger_channels(raw: Any, declared: list[str]) -> list[int]:
     return [i for i in found if raw.ch_names[i] in ("STI 014", "STI101")] or found
 
 
-def from_epochs(epochs: Any, name: str, cut: Cut) -> Recording:
+def from_epochs(epochs: Any, name: str, cut: Cut, declared: list[str] | None = None) -> Recording:
     if not hasattr(epochs, "event_id"):
         raise EEGHeadsError(f"Expected mne.Epochs, found {type(epochs).__name__}. Cut it into epochs first.")
-    picks, names, dropped = select_channels(epochs.ch_names, declared_kinds(epochs), name, cut.rename, cut.channels)
+    declared = declared or declared_kinds(epochs)
+    picks, names, dropped = select_channels(epochs.ch_names, declared, name, cut.rename, cut.channels)
     if not epochs.preload:
         epochs = epochs.copy()
         epochs.drop_bad(verbose="error")  # before MNE 1.13 this returns nothing
@@ -100,5 +115,29 @@ def from_epochs(epochs: Any, name: str, cut: Cut) -> Recording:
         np.array([label_of.get(code, code) for code in epochs.events[:, 2]], dtype=str),
         n_epochs=len(epochs),
         tmin=float(epochs.tmin),
+        groups=_groups_in(epochs.metadata, name),
         dropped=dropped,
+        anchored=True,
     )
+
+
+def _groups_in(metadata: Any, name: str) -> dict[str, list[str]]:
+    """The subject, session and run of each epoch, where its metadata say."""
+    if metadata is None:
+        return {}
+    if isinstance(metadata, list):  # without pandas, MNE reads a list of rows
+        metadata = {key: [row[key] for row in metadata] for key in metadata[0]}
+    titles = {re.sub(r"_?(id|name|code|number|num|nr|no)$", "", column_key(str(key))): key for key in metadata}
+    groups = {}
+    for group, words in _GROUPS.items():
+        if (title := next((titles[word] for word in words if word in titles), None)) is None:
+            continue
+        cells = [str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in metadata[title]]
+        empty = [cell.strip() in ("", "nan", "None", "<NA>", "n/a") for cell in cells]
+        if not any(empty):
+            groups[group] = cells
+        elif group == "subjects" and not all(empty):
+            raise EEGHeadsError(f"{name}: the metadata have no {title} for epoch {empty.index(True)}. Fill it in.")
+        elif not all(empty):
+            notice(f"{name}: the metadata have no {title} for epoch {empty.index(True)}, so that column is not used.")
+    return groups
