@@ -75,14 +75,16 @@ def select_channels(
     """The positions and standard names of the channels that hold signal, and what each of the others is."""
     names = renamed(names, rename)
     kinds = [kind_of(name) if kind == "eeg" else kind for name, kind in zip(names, declared, strict=True)]
-    external = [bool(re.fullmatch(r"EXG ?[1-8]", name)) for name in names]
-    if kinds.count("eeg") - sum(external) >= 16:  # BioSemi's leads beside a cap, for eyes, muscles or mastoids
-        kinds = ["external" if lead and kind == "eeg" else kind for lead, kind in zip(external, kinds, strict=True)]
     picks = [index for index, kind in enumerate(kinds) if kind == "eeg"]
     if keep:
         picks = match_channels(standard_names(keep, "--channels"), list(map(standard_name, names)), where)
     if not picks:
         raise EEGHeadsError(f"{where} has no good EEG channel among {listing(names)}. Name some with --channels.")
+    external = [names[index] for index in picks if re.fullmatch(r"EXG ?[1-8]", names[index])]
+    if external and not keep and len(picks) - len(external) >= 16:
+        notice(
+            f"Read {listing(external)} as EEG. If these external leads were on the eyes or muscles, give --channels."
+        )
     dropped = {} if keep else {names[index]: kind for index, kind in enumerate(kinds) if kind != "eeg"}
     return picks, standard_names([names[index] for index in picks], where), dropped
 

@@ -28,14 +28,15 @@ class Clock:
     #: The seconds from the first row to each, lost time included, where the column runs.
     elapsed: np.ndarray | None = None
 
-    def rows_at(self, onsets: np.ndarray) -> np.ndarray:
-        """The row that bears each of these times from the first row, or NaN where that row was lost."""
+    def recorded(self, onsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """These times from the first row in seconds of recorded signal, and which of them fall in a gap."""
         assert self.sfreq is not None and self.elapsed is not None
         after = np.searchsorted(self.elapsed, onsets).clip(0, len(self.elapsed) - 1)
         before = (after - 1).clip(0)
         rows = np.where(onsets - self.elapsed[before] < self.elapsed[after] - onsets, before, after)
         off = (onsets - self.elapsed[rows]) * self.sfreq
-        return np.where(np.isin(after, self.gaps) & (np.abs(off) > 0.5), np.nan, rows + off)
+        lost = np.isin(after, self.gaps) & (np.abs(off) > 0.5)
+        return np.where(lost, after, rows + off) / self.sfreq, lost
 
 
 def seconds(cell: str) -> float | None:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
-from itertools import islice, pairwise
+from itertools import compress, islice, pairwise
 from pathlib import Path
 
 import numpy as np
@@ -158,14 +158,23 @@ def _report_doubts(layout: Layout, names: list[str], name: str) -> None:
         )
 
 
-def _onto_rows(recording: Recording, clock: clocks.Clock) -> None:
+def _onto_rows(recording: Recording, clock: clocks.Clock, own_gaps: np.ndarray) -> None:
     """A table of events goes by the clock, which ran on while samples were lost."""
     assert recording.events is not None
-    rows = clock.rows_at(recording.onsets)
-    if not (kept := ~np.isnan(rows)).all():
-        notice(f"{recording.name}: left out {(~kept).sum()} events that fall in a gap, when nothing was recorded.")
-    recording.events, recording.onsets = recording.events[kept], rows[kept] / recording.signal.sfreq
-    recording.durations = None if recording.durations is None else recording.durations[kept]
+    onsets, lost = clock.recorded(recording.onsets)
+    if lost.any():
+        notice(f"{recording.name}: left out {lost.sum()} events that fall in a gap, when nothing was recorded.")
+    if recording.durations is not None:
+        shortened = clock.recorded(recording.onsets + recording.durations)[0] - onsets
+        recording.durations = np.where(shortened < recording.durations - 0.01, shortened, recording.durations)[~lost]
+    recording.events, recording.onsets = recording.events[~lost], onsets[~lost]
+    if columns := recording.event_columns:
+        recording.event_columns = {key: list(compress(cells, ~lost)) for key, cells in columns.items()}
+    spans = [
+        (clock.recorded(np.array([at, at + length]))[0].tolist(), text) for at, length, text in recording.bad_spans
+    ]
+    recording.bad_spans = [(start, stop - start, text) for (start, stop), text in spans]
+    recording.gaps = np.union1d(own_gaps, clock.recorded(np.setdiff1d(recording.gaps, own_gaps))[0])
 
 
 def _unit(titles: Sequence[str], name: str) -> str:
@@ -211,10 +220,12 @@ def open_text(path: Path, name: str, cut: Cut) -> Recording:
             f"{name} has no running time column ({listing(titles)}) and states no rate. Give sfreq (--sfreq)."
         )
     limits.require_sane(name, len(picks), sfreq)
-    events = sorted(found.events + marks.events_in(markers, joins, name))
+    events = sorted(found.events + marks.events_in(markers, joins, sfreq, name))
     if len(joins) and len(found.times) and (found.times[joins] < np.minimum(0, found.times[joins - 1])).all():
         # Each trial has its own clock, which starts before the cue.
-        cues = {row: row + int(np.argmax(found.times[row:end] >= 0)) for row, end in pairwise([0, *joins, None])}
+        cues = {
+            row: row + int(np.argmax(found.times[row:end] >= 0)) for row, end in pairwise([0, *joins, len(found.times)])
+        }
         events = sorted((cues.get(row, row), code) for row, code in events)
     x, starts = np.stack([found.numbers.pop(index) for index in picks]), np.append(0, marks.changes(*groups.values()))
     recording = Recording(
@@ -227,12 +238,12 @@ def open_text(path: Path, name: str, cut: Cut) -> Recording:
         groups={role: column[starts] if len(starts) > 1 else str(column[0]) for role, column in groups.items()},
         group_starts=(starts / sfreq).tolist() if len(starts) > 1 else [],
         dropped=dropped,
-        gaps=np.union1d(clock.gaps, starts[1:]) / sfreq,
+        gaps=(gaps := np.union1d(clock.gaps, starts[1:]) / sfreq),
     )
     if len(starts) > 1:
         counts = [f"{count} {role}" for role, column in groups.items() if (count := len(set(column[starts]))) > 1]
         notice(f"{name} holds {listing(counts)}, as its columns say. Each trial is counted with its own.")
     recording = sidecars.with_events(recording, path)
     if recording.onsets is not own and clock.elapsed is not None:
-        _onto_rows(recording, clock)
+        _onto_rows(recording, clock, gaps)
     return recording

@@ -104,11 +104,16 @@ def _layout_with(top: list[str], delimiter: str | None, name: str) -> Layout | N
 
     def is_short_header(index: int) -> bool:
         cells = rows[index][1]
-        named = _count_electrodes(cells) > 1 or (len(cells) == width - 1 > 2 and all(cells) and not counts[index])
-        return named and index + 1 in (first, *data[:2]) and not is_comment(cells)
+        adjacent, one_short = index + 1 in (first, *data[:2]), len(cells) == width - 1
+        if _count_electrodes(cells) > 1:
+            return (adjacent or one_short) and not is_comment(cells)
+        return adjacent and one_short and width > 3 and all(cells) and not counts[index] and not is_comment(cells)
 
+    # A first row of samples with one broken cell is neither a title nor a header.
+    if first - 1 in data and counts[first - 1] == usual - 1 > 1 and kind_of(rows[first - 1][1][0]) != "time":
+        first -= 1
     listed = dialects.LISTED_TITLES.search(preamble := "".join(top[: rows[first][0] - 1]))
-    if listed and len(titles := listed[1].split()) >= width > 1:
+    if listed and len(titles := listed[1].split()) > 1:
         return Layout(delimiter, titles, rows[first][0], preamble, [rows[i][1] for i in data if i >= first])
     above = [
         index
@@ -122,8 +127,9 @@ def _layout_with(top: list[str], delimiter: str | None, name: str) -> Layout | N
         first = next(index for index in range(at + 1, first + 1) if counts[index])
         preamble = "".join(top[: rows[at][0] - 1] + top[rows[at][0] : rows[first][0] - 1])
         layout = Layout(delimiter, columns, rows[first][0], preamble, [rows[i][1] for i in data if i >= first])
-        if _has_row_names(layout, width):
-            layout.columns = ["", *columns[: width - 1]]
+        titled = max((at for at, title in enumerate(columns, start=1) if title), default=0)
+        if _has_row_names(layout, columns[:titled]):
+            layout.columns = ["", *columns[:titled]]
         return layout
     first = next(index for index in data if len(rows[index][1]) >= width)
     preamble = "".join(top[: rows[first][0] - 1])
@@ -132,19 +138,25 @@ def _layout_with(top: list[str], delimiter: str | None, name: str) -> Layout | N
     return layout
 
 
-def _has_row_names(layout: Layout, width: int) -> bool:
+def _has_row_names(layout: Layout, titles: list[str]) -> bool:
     """R and pandas write row names under no title, which leaves the header one short. A spreadsheet then pads it."""
-    titles = layout.columns
-    if width < 2 or not titles[0] or len(titles) < width - 1 or any(titles[width - 1 :]):
-        return False
-    if not all(len(cells) >= width for cells in layout.sample):
+    count = len(titles)
+    if not (count and titles[0] and all(len(row) > count and not any(row[count + 1 :]) for row in layout.sample)):
         return False
     first, second = (np.diff(layout.values(index)) for index in (0, 1))
-    if np.isnan(first).all():
-        return kind_of(titles[0]) in ("eeg", "time") and layout.sample[0][0] != ""
-    if kind_of(titles[0]) in ("time", "counter"):  # then the column that rises may be the title's own
-        return bool((first > 0).all() and (second >= 0).mean() > 0.9)
-    return bool((first > 0).mean() > 0.95)
+    if not (len(first) and all(row[0] for row in layout.sample) and (np.isnan(first) | (first > 0)).mean() > 0.95):
+        return False
+    kinds = [kind_of(UNIT.sub("", title)) for title in titles]
+    if kinds[0] in ("time", "counter"):  # then the column that rises may be the title's own
+        rises = (second >= 0).mean() > 0.9 and (second > 0).any()
+        return bool(rises) and (not {"time", "counter"} & set(kinds[1:2]) or _suits(layout, count, kinds[-1]))
+    return bool(_count_electrodes(titles[:1])) or _suits(layout, count, kinds[-1])
+
+
+def _suits(layout: Layout, index: int, kind: str) -> bool:
+    """Whether a column has values that suit a title of this kind."""
+    filled = any(row[index] for row in layout.sample)
+    return filled and (kind == "eeg") == (dialects.shape_of(layout.values(index)) is None)
 
 
 def _titles(header: list[str], below: list[str], delimiter: str | None) -> list[str]:

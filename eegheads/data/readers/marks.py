@@ -1,6 +1,7 @@
 """The columns of a text recording that say what happened, and to whom."""
 
 import re
+import unicodedata
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -32,7 +33,7 @@ def spelled(cells: Sequence[str], padded: bool = False) -> np.ndarray:
 
     def spell(cell: str) -> str:
         value = None if padded and cell.isdigit() else to_number(cell)
-        text = str(int(value)) if value is not None and value.is_integer() else cell
+        text = str(int(value)) if value is not None and value.is_integer() else unicodedata.normalize("NFC", cell)
         return "" if text.lower() in _NOTHING else text
 
     spelling = {cell: spell(cell) for cell in set(cells)}
@@ -40,7 +41,10 @@ def spelled(cells: Sequence[str], padded: bool = False) -> np.ndarray:
 
 
 def filled(column: np.ndarray) -> np.ndarray:
-    """A name that is written once holds until the next."""
+    """A name that is written once holds until the next. Letter case makes no new name."""
+    names, places = np.unique(column, return_inverse=True)
+    first: dict[str, str] = {}
+    column = np.array([first.setdefault(name.casefold(), name) for name in names.tolist()], dtype=str)[places]
     given = column != ""
     return column[np.maximum.accumulate(np.where(given, np.arange(len(column)), given.argmax()))]
 
@@ -50,7 +54,9 @@ def changes(*columns: np.ndarray) -> np.ndarray:
     return np.array(sorted({row for each in columns for row in np.flatnonzero(each[1:] != each[:-1]) + 1}), dtype=int)
 
 
-def events_in(columns: Sequence[tuple[str, np.ndarray]], trials: np.ndarray, name: str) -> list[tuple[int, str]]:
+def events_in(
+    columns: Sequence[tuple[str, np.ndarray]], trials: np.ndarray, sfreq: float, name: str
+) -> list[tuple[int, str]]:
     """The sample and name of each event. Zero is no event, except in a column that labels every sample.
 
     Such a label is an event again at each row of `trials`, where a new trial or run begins.
@@ -60,7 +66,7 @@ def events_in(columns: Sequence[tuple[str, np.ndarray]], trials: np.ndarray, nam
         labels = _LABELS.match(title) or kind_of(title) != "stim"
         if not (labels and (column != "").all() and (column != "0").mean() > 0.1):
             column = np.where(column == "0", "", column)
-        starts = marker_events(column, idle="")[0]
+        starts = marker_events(column, "", None if labels else sfreq)[0]
         starts = np.union1d(starts, trials[column[trials] != ""]) if labels else starts
         found.setdefault(title, set()).update(
             (start, code)
