@@ -135,7 +135,7 @@ def entries_in_files(
     with warnings.catch_warnings(record=True, action="always", category=Notice) as doubts:
         groups = groups_of_files(places, root.name, None if by_table or not subjects else str(subjects))
     guessed = entries = [
-        Entry(name, partial(open_file, file, name), own, label, file)
+        Entry(name, partial(open_file, file, name), own, label, file, (subjects in ("folders", "files"), False, False))
         for file, name, own, label in zip(files, names, groups, classes, strict=True)
     ]
     if by_table:

@@ -59,8 +59,11 @@ def _labelled(entries: list[Entry], table: Table, wanted: str | None, by_files: 
             labelled.append(replace(entry, open=partial(_refuse, fault)))  # a bad file, which can be skipped
             continue
         named = [found.get(key) if by_file else None for key in (by_subject or "subject", "session", "run")]
-        subject, session, run = (new or old for new, old in zip(named, entry.groups, strict=True))
-        labelled.append(replace(entry, label=found[column], groups=(subject, session, run)))
+        subject, session, run = (
+            old if told else new or old for new, old, told in zip(named, entry.groups, entry.told, strict=True)
+        )
+        given = tuple(map(bool, named)) if by_files else entry.told
+        labelled.append(replace(entry, label=found[column], groups=(subject, session, run), told=given))
     if len(missing) == len(entries):
         raise EEGHeadsError(f"{table.name} has no {column} for {listing(missing)}. Add a row for each.")
     return labelled

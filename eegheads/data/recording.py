@@ -101,6 +101,8 @@ class Entry:
     #: One label for the whole recording.
     label: Any = None
     path: Path | None = None
+    #: Which of the three `groups` the user gave. Those overrule the recording's own.
+    told: tuple[bool, ...] = (False, False, False)
 
 
 def marker_events(line: np.ndarray, idle: Any, sfreq: float | None = None) -> tuple[np.ndarray, np.ndarray]:

@@ -153,8 +153,8 @@ class Source:
             plan.labels = np.full(len(plan.picks), entry.label)
         columns = {"recordings": np.full(len(plan.picks), header.name), "onsets": plan.onsets}
         columns["ends"] = plan.starts + plan.duration + 0 * plan.onsets  # NaN, like the onset, for trials that came cut
-        for key, default in zip(GROUPS, entry.groups, strict=True):
-            names = np.asarray(header.groups.get(key, default)).astype(str)
+        for key, default, told in zip(GROUPS, entry.groups, entry.told, strict=True):
+            names = np.asarray(default if told else header.groups.get(key, default)).astype(str)
             if names.ndim and header.group_starts:
                 columns[key] = names[np.searchsorted(header.group_starts, plan.starts + plan.duration / 2) - 1]
                 continue

@@ -69,6 +69,21 @@ def test_the_user_settles_who_is_who(tmp_path):
         Trials.load(tmp_path / "data", window=(0, 2), subjects="people")
 
 
+def test_the_user_overrules_the_subjects_that_a_file_names(tmp_path):
+    x = np.random.default_rng(0).normal(0, 10, (4, 2, 100))
+    about = {"sfreq": 100, "ch_names": ["C3", "C4"], "unit": "uV", "sessions": list("1122")}
+    for name in ("tea/anna", "gin/bob"):
+        (path := tmp_path / "data" / f"{name}.npz").parent.mkdir(parents=True)
+        np.savez(path, x=x, subjects=list("xxyy"), **about)
+    (who := tmp_path / "who.csv").write_text("file,subject,session\nanna.npz,p,9\nbob.npz,q,\n")
+    (labels := tmp_path / "labels.csv").write_text("file,subject,label\nanna.npz,m,ill\nbob.npz,n,well\n")
+    assert set(Trials.load(tmp_path / "data").subjects) == {"x", "y"}
+    expected = {"files": "anna/1 anna/2 bob/1 bob/2", "folders": "tea/1 tea/2 gin/1 gin/2", who: "p/9 q/1 q/2"}
+    for told, domains in expected.items():
+        for table in (None, labels):
+            assert set(Trials.load(tmp_path / "data", subjects=told, labels=table).domains) == set(domains.split())
+
+
 def test_every_file_is_accounted_for_from_a_folder_or_an_unquoted_glob(cli, tmp_path):
     root = tmp_path / "data"
     for seed, name in enumerate(("anna", "bob")):
