@@ -38,6 +38,7 @@ if TYPE_CHECKING:
     from eegheads.models.base import Model as Model
     from eegheads.models.blend import Blend as Blend
     from eegheads.models.single import EEGClassifier as EEGClassifier
+    from eegheads.models.single import EEGRegressor as EEGRegressor
     from eegheads.tasks.base import Task as Task
     from eegheads.training.building import build_model as build_model
     from eegheads.training.personal import fit_subject as fit_subject
@@ -54,6 +55,7 @@ _HOMES = {
     "EEGClassifier": "models.single",
     "EEGEstimator": "integrations.estimator",
     "EEGHeadsError": "errors",
+    "EEGRegressor": "models.single",
     "FeatureSpec": "features",
     "Features": "features",
     "Head": "heads.base",

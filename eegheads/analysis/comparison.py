@@ -59,6 +59,7 @@ def compare(
     if task is None:
         doubt_numbers(trials)
     out, posed = Path(out).expanduser(), TASKS[task or "classification"].of(trials)
+    trials = posed.labelled(trials)
     base = Recipe.load(
         recipe or usual_recipe(backbone),
         {"backbone": backbone, **{k: v for k, v in settings.items() if not k.startswith("head.")}},

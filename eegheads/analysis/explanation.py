@@ -3,6 +3,7 @@
 import io
 import json
 import math
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -16,6 +17,7 @@ from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, notice
 from eegheads.layers.modes import evaluating
 from eegheads.models.base import Model
+from eegheads.signals.filters import BANDS
 from eegheads.utils.devices import Device, placed
 from eegheads.utils.files import write_bytes
 
@@ -30,6 +32,8 @@ def explain(
     Trials are grouped by their labels, or where they have none by the model's predictions. The scalp is drawn for
     each of `segments` stretches of the trial. `device` is as in `fit`, but the model goes back to where it was.
     """
+    with suppress(EEGHeadsError):  # labels that are not the model's are no use here, missing or not
+        trials = model.task.labelled(trials)
     if len(trials) > _MOST_TRIALS:
         notice(f"Explaining an even sample of {_MOST_TRIALS} of the {len(trials)} trials.")
         trials = trials[np.linspace(0, len(trials) - 1, _MOST_TRIALS).astype(int)]
@@ -51,7 +55,9 @@ def explain(
         "hyperbolicity": hyperbolicity.with_control(vectors, trials.domains),
     }
     if out is not None:
-        arrays = {key: getattr(found, key) for key in ("signed", "magnitude", "spectrogram", "frequencies", "frames")}
+        arrays = {
+            key: getattr(found, key) for key in ("signed", "magnitude", "spectrogram", "frequencies", "frames", "bands")
+        }
         arrays |= {"classes": np.array(found.classes), "ch_names": np.array(found.signal.ch_names)}
         arrays["times"] = start + np.arange(found.signal.n_times) / found.signal.sfreq
         np.savez(archive := io.BytesIO(), **(arrays if attention is None else arrays | {"attention": attention}))
@@ -82,6 +88,9 @@ def _peaks(found: Saliency, index: int, start: float) -> dict[str, Any]:
         "peak_channel": signal.ch_names[channel],
         "peak_time": round(start + int(sample) / signal.sfreq, 3),
         "peak_frequency": float(found.frequencies[found.spectrogram[index].sum(1).argmax()]),
+        "band_shares": dict(
+            zip(BANDS, (found.bands[index].sum(1) / (found.bands[index].sum() or 1.0)).tolist(), strict=True)
+        ),
         "channel_shares": {signal.ch_names[i]: float(shares[i]) for i in np.argsort(-shares)},
     }
 

@@ -17,7 +17,7 @@ from sklearn.metrics import confusion_matrix
 from eegheads.tasks.subjects import balancing_weights
 
 P = ParamSpec("P")
-_INK, _ACCENT = "#555555", "#1f6fb2"
+INK, ACCENT = "#555555", "#1f6fb2"
 # A label such as "$5" is the user's text, not a formula.
 _STYLE: dict[Any, Any] = {
     "text.parse_math": False,
@@ -47,8 +47,26 @@ def canvas(width: float, height: float, rows: int = 1, columns: int = 1) -> tupl
     return figure, figure.subplots(rows, columns, squeeze=False)
 
 
+def panel_grid(count: int) -> tuple[Figure, np.ndarray]:
+    """Panels in rows of four, and no more than twelve."""
+    columns = min(count, 4)
+    rows = -(-min(count, 12) // columns)
+    figure, panels = canvas(8.4, (2.7 if count > 2 else 3.4) * rows, rows, columns)
+    for unused in panels.ravel()[count:]:
+        unused.set_axis_off()
+    return figure, panels.ravel()
+
+
 def spelled(metric: str) -> str:
-    return metric.replace("_", " ")
+    short_forms = {
+        "mae": "MAE",
+        "rmse": "RMSE",
+        "r2": "R²",
+        "auroc": "AUROC",
+        "auc_pr": "AUC-PR",
+        "pearson_r": "Pearson's r",
+    }
+    return short_forms.get(metric, metric.replace("_", " ").replace("f1", "F1"))
 
 
 def short(name: object) -> str:
@@ -60,8 +78,8 @@ def subject_scores(
     scores: dict[str, float], chance: float, overall: float | None = None, metric: str = "balanced_accuracy"
 ) -> Figure:
     figure, ((axes,),) = canvas(8.4, 2.6)
-    axes.bar(range(len(scores)), list(scores.values()), color=_ACCENT)
-    axes.axhline(chance, color=_INK, linestyle="--", label="chance")
+    axes.bar(range(len(scores)), list(scores.values()), color=ACCENT)
+    axes.axhline(chance, color=INK, linestyle="--", label="chance")
     axes.axhline(np.mean(list(scores.values())) if overall is None else overall, color="black", label="everyone")
     named = range(0, len(scores), 1 + len(scores) // 50)
     axes.set_xticks(named, [short(list(scores)[index]) for index in named], rotation=90 if len(scores) > 8 else 0)
@@ -96,8 +114,8 @@ def calibration(targets: np.ndarray, probabilities: np.ndarray, subjects: np.nda
     weights = balancing_weights(targets, subjects)
     bins = np.array_split(confidence.argsort(), min(10, max(1, len(targets) // 20)))
     points = np.array([[np.average(values[b], weights=weights[b]) for values in (confidence, right)] for b in bins])
-    axes.plot([0, 1], [0, 1], color=_INK, linestyle="--")
-    axes.plot(*points.T, "o-", color=_ACCENT)
+    axes.plot([0, 1], [0, 1], color=INK, linestyle="--")
+    axes.plot(*points.T, "o-", color=ACCENT)
     axes.set(xlabel="probability given to the answer", ylabel="share of right answers", xlim=(0, 1.02), ylim=(0, 1.02))
     return figure
 
@@ -140,7 +158,7 @@ def embedding(points: np.ndarray, labels: np.ndarray, subjects: np.ndarray, disc
     for axes, names, title in zip(panels, (labels, subjects), ("by label", "by subject"), strict=True):
         _scatter(axes, points, np.asarray(names), title)
         if disc:
-            axes.add_patch(Circle((0, 0), 1, fill=False, color=_INK))
+            axes.add_patch(Circle((0, 0), 1, fill=False, color=INK))
             axes.set(xlim=(-1.03, 1.03), ylim=(-1.03, 1.03), aspect=1)
             axes.set_axis_off()
     return figure
@@ -152,10 +170,10 @@ def _comparison(methods: dict[str, Any], metric: str) -> Figure:
     figure, ((axes,),) = canvas(8.4, 1 + 0.45 * len(rows))
     for row, method in enumerate(rows.values()):
         scores = list(method["per_subject"].values())
-        axes.scatter(scores, row + np.linspace(-0.2, 0.2, len(scores)), s=8, color=_ACCENT, alpha=0.45)
+        axes.scatter(scores, row + np.linspace(-0.2, 0.2, len(scores)), s=8, color=ACCENT, alpha=0.45)
         axes.plot(method["interval"] or [method[metric]] * 2, [row, row], color="black")
         axes.plot(method[metric], row, "o", color="black")
-    axes.axvline(methods["chance"][metric], color=_INK, linestyle="--")
+    axes.axvline(methods["chance"][metric], color=INK, linestyle="--")
     axes.set_yticks(range(len(rows)), map(short, rows))
     axes.set(xlabel=spelled(metric), ylim=(len(rows) - 0.5, -0.5))
     return figure

@@ -19,6 +19,7 @@ from eegheads.data.datasets import entries_of
 from eegheads.data.discovery import Entries, find_participants
 from eegheads.data.events import settle_names
 from eegheads.data.leaks import find_leaks
+from eegheads.data.metadata import numbers_in
 from eegheads.data.naming import names_a_group
 from eegheads.data.recording import Entry, Recording
 from eegheads.data.source import Source
@@ -89,8 +90,18 @@ def inspect(
         report["backbone"] = _mapping(backbone, Signal(signal.ch_names, signal.sfreq, round(seconds * signal.sfreq)))
     planned = _planned(cut, labels or found[0][0].label, report, window)
     left_out = getattr(entries, "left_out", {}) | {name: f"unreadable: {fault}" for name, fault in unreadable.items()}
-    report |= _rehearsal(Entries((entry for entry, _ in found), left_out), planned or cut, headers, report["ch_names"])
-    flags = {"--backbone": backbone, "--labels": labels, "--subjects": subjects}
+    report |= _rehearsal(
+        Entries(
+            (entry for entry, _ in found),
+            left_out,
+            getattr(entries, "label_names", ()),
+            getattr(entries, "people", None),
+        ),
+        planned or cut,
+        headers,
+        report["ch_names"],
+    )
+    flags = {"--backbone": backbone, "--labels": labels, "--subjects": subjects, "--task": report["task"]}
     report["command"] = planned and _command(data, planned, flags, report)
     return report
 
@@ -116,16 +127,34 @@ def _rehearsal(entries: Entries, cut: Cut, headers: list[Recording], channels: l
     if cut.window is None and headers[0].n_epochs is None:
         cut = replace(cut, window=(0.0, min(_USUAL_SECONDS, *(header.signal.duration for header in headers))))
     numbers = sum(len(h.signal.ch_names) * h.signal.n_times * (h.n_epochs or 1) for h in headers)
+    task = None
     try:
         source = Source(entries, replace(cut, unit=cut.unit or (None if headers[0].unit else units.ARBITRARY)))
         account = source.account
         if (step := math.ceil(numbers / _MOST_NUMBERS)) > 1 and len(entries) > step:
             notice(f"The check for leaks reads one recording in {step}; `fit` reads them all.")
-            source = Source(entries[::step], source.cut)
-        found = find_leaks(Trials._from_source(source))
+            source = Source(Entries(entries[::step], {}, entries.label_names, entries.people), source.cut)
+        trials = Trials._from_source(source)
+        task = _likely_task(trials)
+        found = find_leaks(trials, _strata(trials, task) if task else None)
     except EEGHeadsError as error:
         found = [f"The trials could not be cut, so they were not checked for leaks. {error}"]
-    return {"account": without_facts(account), "warnings": found}
+    return {"account": without_facts(account), "warnings": found, "task": task}
+
+
+def _strata(trials: Trials, task: str) -> np.ndarray:
+    from eegheads.tasks.base import TASKS  # which needs torch, and `inspect` is otherwise quick without it
+
+    return TASKS[task].of(trials).strata(trials)
+
+
+def _likely_task(trials: Trials) -> str | None:
+    """None for classes, which need no --task."""
+    values = None if trials.labels is None else numbers_in(trials.labels)
+    if trials.several_labels:
+        return "multilabel" if values is None or set(values[np.isfinite(values)]) <= {0, 1} else "regression"
+    measured = values is not None and np.asarray(trials.labels).dtype.kind == "f" and len(np.unique(values)) > 4
+    return "regression" if measured and (trials.label_names or len(np.unique(np.asarray(trials.labels))) > 40) else None
 
 
 def _classes(events: Counter[str]) -> list[str]:

@@ -6,16 +6,17 @@ from itertools import pairwise
 import numpy as np
 from matplotlib.figure import Figure
 
-from eegheads.analysis.figures import canvas, picture, short
+from eegheads.analysis.figures import canvas, panel_grid, picture, short
 from eegheads.analysis.saliency import Saliency
 from eegheads.signals.channels import false_sites, modern_name
+from eegheads.signals.filters import BANDS
 
 _MOST_CLASSES = 12
 
 
 def all_maps(found: Saliency, start: float, segments: int, attention: np.ndarray | None) -> dict[str, bytes]:
     pictures = {"gradients": _gradients(found, start), "scalp": _scalp(found, start, segments)}
-    pictures["spectrograms"] = _spectrograms(found, start)
+    pictures |= {"bands": _bands(found), "spectrograms": _spectrograms(found, start)}
     return pictures if attention is None else pictures | {"attention": _attention(found, attention)}
 
 
@@ -49,7 +50,19 @@ def _gradients(found: Saliency, start: float) -> Figure:
 
 @picture
 def _scalp(found: Saliency, start: float, segments: int) -> Figure:
-    """Topographies where at least four channels have a standard place, and bars otherwise."""
+    edges = start + np.linspace(0, found.signal.duration, segments + 1)
+    titles = ["whole trial", *(f"{a:.3g} to {b:.3g} s" for a, b in pairwise(edges))]
+    maps = [[part.mean(1) for part in (each, *np.array_split(each, segments, 1))] for each in found.magnitude]
+    return _topographies(found, np.array(maps), titles)
+
+
+@picture
+def _bands(found: Saliency) -> Figure:
+    return _topographies(found, found.bands, [f"{name}, {low}-{high} Hz" for name, (low, high) in BANDS.items()])
+
+
+def _topographies(found: Saliency, maps: np.ndarray, titles: list[str]) -> Figure:
+    """`maps` (classes, titles, channels) on the scalp if four channels or more have a standard place, else as bars."""
     import mne
 
     names, classes = list(found.signal.ch_names), found.classes[:_MOST_CLASSES]
@@ -59,11 +72,8 @@ def _scalp(found: Saliency, start: float, segments: int) -> Figure:
     sites = set(montage.ch_names).difference(map(modern_name, false_sites(names)))
     placed = {modern_name(name): index for index, name in enumerate(names) if modern_name(name) in sites}
     info = mne.create_info(list(placed), found.signal.sfreq, "eeg").set_montage(montage) if len(placed) >= 4 else None
-    figure, grid = canvas(8.4, 1.75 * len(classes) + 0.2, len(classes), 1 + segments)
-    edges = start + np.linspace(0, found.signal.duration, segments + 1)
-    titles = ["whole trial", *(f"{a:.3g} to {b:.3g} s" for a, b in pairwise(edges))]
-    for row, magnitude, name in zip(grid, found.magnitude, classes, strict=False):
-        values = np.stack([part.mean(1) for part in (magnitude, *np.array_split(magnitude, segments, 1))])
+    figure, grid = canvas(8.4, 1.75 * len(classes) + 0.2, len(classes), len(titles))
+    for row, values, name in zip(grid, maps, classes, strict=False):
         for axes, each, title in zip(row, values, titles, strict=True):
             if info is None:
                 axes.barh([short(channel) for channel in names], each)
@@ -77,18 +87,9 @@ def _scalp(found: Saliency, start: float, segments: int) -> Figure:
     return figure
 
 
-def _panels(count: int) -> tuple[Figure, np.ndarray]:
-    columns = min(count, 4)
-    rows = -(-min(count, _MOST_CLASSES) // columns)
-    figure, grid = canvas(8.4, 2.7 * rows, rows, columns)
-    for unused in grid.ravel()[count:]:
-        unused.set_axis_off()
-    return figure, grid.ravel()
-
-
 @picture
 def _spectrograms(found: Saliency, start: float) -> Figure:
-    (figure, panels), shown = _panels(len(found.classes)), found.frequencies <= 50
+    (figure, panels), shown = panel_grid(len(found.classes)), found.frequencies <= 50
     for axes, size, name in zip(panels, found.spectrogram, found.classes, strict=False):
         axes.pcolormesh(start + found.frames, found.frequencies[shown], size[shown], cmap="magma")
         axes.set(title=short(name), xlabel="seconds", ylabel="Hz")
@@ -97,7 +98,7 @@ def _spectrograms(found: Saliency, start: float) -> Figure:
 
 @picture
 def _attention(found: Saliency, attention: np.ndarray) -> Figure:
-    figure, panels = _panels(len(found.classes))
+    figure, panels = panel_grid(len(found.classes))
     for axes, weights, name in zip(panels, attention, found.classes, strict=False):
         image = axes.imshow(
             weights, "viridis", vmin=attention.min(), vmax=attention.max(), aspect="auto", interpolation="nearest"

@@ -14,6 +14,7 @@ from eegheads.data.account import by_reason
 from eegheads.data.trials import Trials
 from eegheads.errors import Notice
 from eegheads.evaluation.results import Result
+from eegheads.evaluation.tables import per_subject
 from eegheads.geometry import lorentz
 from eegheads.layers.lorentz import Hyperplanes, Prototypes
 from eegheads.layers.modes import evaluating
@@ -26,6 +27,9 @@ _PAGES = Environment(
     loader=FileSystemLoader(Path(__file__).with_name("pages")), autoescape=True, undefined=StrictUndefined
 )
 _PAGES.filters["by_reason"] = by_reason
+_PAGES.filters["spelled"] = figures.spelled
+_PAGES.filters["opening"] = lambda text: text[0].upper() + text[1:]
+_PAGES.filters["span"] = lambda ends: "{:z.3f} to {:z.3f}".format(*ends) if ends else "–"
 _PAGES.filters["score"] = lambda value: "–" if value is None else f"{value:z.3f}"
 _PAGES.filters["counted"] = lambda count, noun: f"{count} {noun}{'s' * (count != 1)}"
 
@@ -51,10 +55,14 @@ def panels(result: Result) -> dict[str, str]:
     """The pictures that this result allows, by name."""
     metrics, task, pictures = result.metrics, result.model.task, {}
     if metrics["per_subject"]:
-        scores = metrics["per_subject"], metrics["chance"], metrics[task.headline]
-        pictures = {"subjects": figures.subject_scores(*scores, task.headline)} | PANELS[task.name](
-            task, result.predictions
+        of_people = "subject_level" in metrics
+        pictures = PANELS[task.name](
+            task, per_subject(result.predictions, task) if of_people else result.predictions, of_people
         )
+        if not of_people:
+            pictures["subjects"] = figures.subject_scores(
+                metrics["per_subject"], metrics["chance"], metrics[task.headline], task.headline
+            )
     if curves := [fold for fold in metrics["folds"] if fold["history"]]:
         pictures["curves"] = figures.learning_curves(curves, task.headline)
     if result.held_out is not None and len(result.held_out) > 2:

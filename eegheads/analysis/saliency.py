@@ -13,7 +13,7 @@ from eegheads.features import Signal
 from eegheads.layers.modes import evaluating
 from eegheads.models.base import Model
 from eegheads.signals.channels import match_channels
-from eegheads.signals.filters import resample
+from eegheads.signals.filters import BANDS, resample
 
 
 @dataclass
@@ -29,6 +29,8 @@ class Saliency:
     spectrogram: np.ndarray
     frequencies: np.ndarray
     frames: np.ndarray
+    #: (classes, bands, channels): the mean size of the gradient's spectrum in each of `BANDS`.
+    bands: np.ndarray
 
 
 def gradients(model: Model, trials: Trials, targets: np.ndarray) -> np.ndarray:
@@ -108,4 +110,9 @@ def saliency(model: Model, trials: Trials, targets: np.ndarray) -> Saliency:
     # Sizes and not powers: the gradient of a logarithm has rare huge values.
     sizes = [np.mean([np.abs(transform.stft(trial)).mean(0)[:, inside] for trial in g[:64]], 0) for g in groups]
     signed, magnitude = np.stack([g.mean(0) for g in groups]), np.stack([np.abs(g).mean(0) for g in groups])
-    return Saliency(signal, list(classes), signed, magnitude, np.stack(sizes), transform.f, frames[inside])
+    hertz = np.fft.rfftfreq(signal.n_times, 1 / signal.sfreq)
+    inside_band = np.array([(low <= hertz) & (hertz < high) for low, high in BANDS.values()])
+    bands = (
+        np.stack([inside_band @ np.abs(np.fft.rfft(g)).mean(0).T for g in groups]) / inside_band.sum(1).clip(1)[:, None]
+    )
+    return Saliency(signal, list(classes), signed, magnitude, np.stack(sizes), transform.f, frames[inside], bands)

@@ -76,6 +76,8 @@ def explain(
     summary = explanation.explain(classifier, trials, out, segments, device)
     for name, peaks in summary["classes"].items():
         print(f"{name}: most at {peaks['peak_channel']}, {peaks['peak_time']:.2f} s, {peaks['peak_frequency']:.3g} Hz")
+        bands = ", ".join(f"{band} {share:.0%}" for band, share in peaks["band_shares"].items())
+        print(f"  bands: {bands}; electrodes: {', '.join(list(peaks['channel_shares'])[:5])}")
     if tree := summary["hyperbolicity"]:
         print(f"Relative δ-hyperbolicity {tree['relative_delta']:.3f}; shuffled control {tree['shuffled_control']:.3f}")
     print(f"The report is {out / 'explanation.html'}")

@@ -69,7 +69,8 @@ def _reading(
         str | None, Option(metavar="START,STOP", help="Seconds from the event, or of each fixed window.")
     ] = None,
     labels: Annotated[
-        str | None, Option(metavar="folders|TABLE|COLUMN", help="Where each recording's label is.")
+        str | None,
+        Option(metavar="NAME,...|folders|TABLE", help="The columns that hold the labels, or where they are."),
     ] = None,
     subjects: Annotated[
         str | None, Option(metavar="folders|files|TABLE", help="Who is who, where the names leave doubt.")

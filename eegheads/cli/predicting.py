@@ -25,20 +25,23 @@ def predict(
 ) -> None:
     """Label new recordings. Events and window come from the model unless given."""
     a.require_free(out, overwrite, folder=False)
-    from eegheads.evaluation.results import per_recording, prediction_table, to_csv
+    from eegheads.evaluation.tables import per_recording, per_subject, prediction_table, to_csv
     from eegheads.utils.files import write_text
 
     classifier, trials = a.model_and_trials(model, data, reading, subject, device)
     a.notice_strangers(classifier, trials)
     estimates = classifier.estimate(trials, adaptation)
     table = prediction_table(trials, classifier.task, estimates)
-    write_text(out, to_csv(table))
-    print(f"Wrote {len(trials)} predictions to {out}")
+    tables = {out: ("trial", table)}
     if trials.source is not None and trials.source.windowed:
-        summary = out.with_suffix(".recordings.csv")
-        a.require_free(summary, overwrite, folder=False)
-        write_text(summary, to_csv(per_recording(table, classifier.task)))
-        print(f"Wrote one prediction for each recording to {summary}")
+        tables[out.with_suffix(".recordings.csv")] = "recording", per_recording(table, classifier.task)
+    if len(tables) > 1 or classifier.evaluation.get("one_label_each"):
+        tables[out.with_suffix(".subjects.csv")] = "subject", per_subject(table, classifier.task)
+    for path in tables:
+        a.require_free(path, overwrite, folder=False)
+    for path, (unit, rows) in tables.items():
+        write_text(path, to_csv(rows))
+        print(f"Wrote {len(rows['subject'])} predictions to {path}, one for each {unit}")
 
 
 @app.command()

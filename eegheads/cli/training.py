@@ -10,6 +10,7 @@ from typer import Argument, Option
 
 from eegheads.cli import arguments as a
 from eegheads.cli.app import app, is_first_process
+from eegheads.cli.scores import print_scores
 from eegheads.errors import listing, notice
 from eegheads.utils.files import subject_folder, write_text
 
@@ -35,6 +36,8 @@ def fit(
     split: a.SplitBy = None,
     within_subject: Annotated[bool, Option("--within-subject", help="Train one model for each subject.")] = False,
     fold: Annotated[int | None, Option(help="Run this fold alone; `eegheads merge` joins the results.")] = None,
+    refit: Annotated[bool, Option("--refit", help="After --cv, save a model that is trained on everyone.")] = False,
+    confounds: Annotated[str | None, Option(metavar="NAME,...", help="Also score these columns without EEG.")] = None,
     resume: Resume = True,
     log_with: LogWith = None,
     epochs: a.Epochs = None,
@@ -62,6 +65,7 @@ def fit(
     model = building.build_model(plan, trials, task=task)
     split = split or (None if within_subject else "subject")
     protocol: dict[str, Any] = {"cv": a.parse_cv(cv), "split": split, "within_subject": within_subject, "fold": fold}
+    protocol |= {"refit": refit, "confounds": confounds or ()}
     with _resumable(out, resume, log_with) as job:
         finish(evaluation.fit(model, trials, plan, test=held_out, device=device, **protocol, **job), out)
 
@@ -78,7 +82,7 @@ def _resumable(out: Path, resume: bool, log_with: str | None) -> Iterator[dict[s
 def _notice_leftovers(result: Any, out: Path) -> None:
     """--overwrite deletes nothing, so what only an earlier run wrote would pass for this one's."""
     written = {*map(out.joinpath, result.files()), *(subject_folder(out, name) for name in result.subject_models)}
-    if old := sorted({*out.glob("predictions.*.csv"), *out.glob("subjects/*")} - written):
+    if old := sorted({*out.glob("predictions.*.csv"), *out.glob("subjects.csv"), *out.glob("subjects/*")} - written):
         notice(f"Left from an earlier run, and no part of this result: {listing(old, 4)}.")
 
 
@@ -128,16 +132,3 @@ def pretrain(
             network.save_pretrained(out)
     print(f"Loss {history[0]['train_loss']:.3f} in the first epoch and {history[-1]['train_loss']:.3f} in the last.")
     print(f"Saved the backbone in {out}")
-
-
-def print_scores(metrics: dict[str, Any]) -> None:
-    print(metrics["protocol"])
-    if not metrics["per_subject"]:
-        return
-    print(f"\n{'':<20}{'by subject':>12}{'chance':>8}{'by trial':>12}")
-    for name, chance in metrics["chance_levels"].items():
-        mean, overall = (
-            "-" if value is None else f"{value:.3f}" for value in (metrics[name], metrics["overall"][name])
-        )
-        print(f"{name:<20}{mean:>12}{chance:>8.3f}{overall:>12}")
-    print("\nBy subject:", ", ".join(f"{name} {value:.2f}" for name, value in metrics["per_subject"].items()))

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 
 from eegheads.data.cut import Cut
-from eegheads.data.discovery import entries_in_files
+from eegheads.data.discovery import Entries, entries_in_files
+from eegheads.data.metadata import column_names
 from eegheads.data.readers import mne_objects, reading
 from eegheads.data.recording import UNKNOWN_SUBJECT, Entry, Recording
 from eegheads.data.tables import split_lines, to_number
@@ -49,15 +50,19 @@ def entries_of(
     named = kind in ("tuab", "tuev", "tuab-eval", "tuev-eval", "moabb", *MOABB_SETS)
     if not named and all(isinstance(item, str | Path) for item in items):
         return entries_in_files(items, labels, subjects), cut
-    if labels is not None or subjects is not None:
-        raise EEGHeadsError("labels and subjects say how to read files, and these data bring their own. Drop them.")
+    if subjects is not None or (
+        labels is not None and (named or hasattr(data, "subject_list") or not column_names(labels))
+    ):
+        raise EEGHeadsError("These data bring their own labels and subjects. Drop --labels and --subjects.")
     if kind in ("tuab", "tuev", "tuab-eval", "tuev-eval"):
         return _temple(kind[:4], "eval" if kind.endswith("eval") else "train", Path(place).expanduser(), cut)
     if kind == "moabb" or kind in MOABB_SETS:
         data = _moabb_dataset(MOABB_SETS.get(kind, place))
     if hasattr(data, "subject_list"):
         return _moabb_entries(data, cut)
-    return [_object_entry(item, number) for number, item in enumerate(items, start=1)], cut
+    return Entries(
+        (_object_entry(item, number) for number, item in enumerate(items, start=1)), {}, column_names(labels)
+    ), cut
 
 
 def _object_entry(item: Any, number: int) -> Entry:
@@ -76,7 +81,11 @@ def _object_entry(item: Any, number: int) -> Entry:
             "set; arrays go to Trials.from_arrays."
         )
     return Entry(
-        name, partial(mne_objects.from_raw, raw, name), groups, about.get(target) if isinstance(target, str) else None
+        name,
+        partial(mne_objects.from_raw, raw, name),
+        groups,
+        about.get(target) if isinstance(target, str) else None,
+        metadata=about,
     )
 
 

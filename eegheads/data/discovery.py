@@ -10,14 +10,15 @@ from functools import partial
 from pathlib import Path
 
 from eegheads.data.account import by_reason
-from eegheads.data.labelling import labelled_by, named_by
+from eegheads.data.labelling import labelled_by, named_by, read_people
+from eegheads.data.metadata import are_measurements, column_names
 from eegheads.data.naming import groups_of_files
 from eegheads.data.readers import SUFFIXES, TEXT_SUFFIXES, open_file, suffix_of
 from eegheads.data.readers.layout import looks_like_recording
 from eegheads.data.readers.mne_files import companions
 from eegheads.data.readers.sidecars import hypnograms
 from eegheads.data.recording import Entry
-from eegheads.data.tables import read_table
+from eegheads.data.tables import Table, read_table
 from eegheads.errors import EEGHeadsError, MissingError, Notice, listing, notice
 
 _PART, _NO_SIGNAL = "part of another recording", "no signal was found there"
@@ -41,9 +42,17 @@ _UNREAD = re.compile(
 class Entries(list[Entry]):
     """Recordings, and in `left_out` why each other file beside them is none."""
 
-    def __init__(self, entries: Iterable[Entry], left_out: Mapping[str, str]) -> None:
+    def __init__(
+        self,
+        entries: Iterable[Entry],
+        left_out: Mapping[str, str],
+        label_names: tuple[str, ...] = (),
+        people: Table | None = None,
+    ) -> None:
         super().__init__(entries)
         self.left_out = dict(left_out)
+        #: The columns that hold the labels, and the table of participants if there is one.
+        self.label_names, self.people = label_names, people
 
 
 def find_files(data: Sequence[str | Path]) -> tuple[list[Path], Path]:
@@ -140,20 +149,30 @@ def entries_in_files(
     ]
     if by_table:
         entries = named_by(entries, Path(str(subjects)).expanduser())
-    if labels not in (None, "folders"):
-        entries = _with_labels(entries, str(labels), root)
+    columns, participants, people = column_names(labels), find_participants(root), None
+    try:
+        people = read_people(participants) if participants else None
+    except EEGHeadsError:
+        if columns:  # otherwise nothing has asked for it
+            raise
+    if labels not in (None, "folders") and not columns:
+        entries = labelled_by(entries, Path(str(labels)).expanduser())
+    elif participants and people and len(columns) == 1 and _holds_classes(people, columns[0], files):
+        entries = labelled_by(entries, participants, columns[0])
     if not by_table and [each.groups[0] for each in entries] == [each.groups[0] for each in guessed]:
         for doubt in doubts:  # unless a table has settled who is who
             notice(str(doubt.message))
-    return Entries(entries, left_out)
+    return Entries(entries, left_out, columns, people)
 
 
-def _with_labels(entries: list[Entry], labels: str, root: Path) -> list[Entry]:
-    if Path(labels).suffix.lower() in TEXT_SUFFIXES:
-        return labelled_by(entries, Path(labels).expanduser())
-    if (participants := find_participants(root)) is None:
-        raise MissingError(f"--labels {labels} is neither folders nor a table, and {root} has no participants.tsv.")
-    return labelled_by(entries, participants, labels)
+def _holds_classes(people: Table, name: str, files: list[Path]) -> bool:
+    """Then a recording without a class is a bad file. An archive names its subjects inside, so it cannot be judged."""
+    column = people.find([name])
+    return (
+        column is not None
+        and suffix_of(files[0]) != ".npz"
+        and not are_measurements([row[column] for row in people.rows])
+    )
 
 
 def find_participants(root: Path) -> Path | None:

@@ -9,7 +9,10 @@ from functools import partial
 from pathlib import Path
 from typing import NoReturn
 
+import numpy as np
+
 from eegheads.data.cut import Cut
+from eegheads.data.metadata import Metadata, are_measurements, as_numbers
 from eegheads.data.recording import Entry
 from eegheads.data.tables import Table, read_table
 from eegheads.errors import EEGHeadsError, listing
@@ -21,6 +24,21 @@ _SUBJECT_COLUMNS = ("participant_id", "subject", "subject_id", "participant")
 def labelled_by(entries: list[Entry], table: Path, column: str | None = None) -> list[Entry]:
     """With a `column`, the table is one of people. Without, it may list files, and its label column is looked for."""
     return _labelled(entries, read_table(table, *(() if column else _FILE_COLUMNS), *_SUBJECT_COLUMNS), column)
+
+
+def read_people(path: Path) -> Table:
+    return read_table(path, *_SUBJECT_COLUMNS)
+
+
+def metadata_of(subjects: np.ndarray, people: Table) -> Metadata:
+    """The columns of a table of `people`, for each trial. Where a subject's rows disagree, the value is missing."""
+    rows: dict[str, dict[str, str]] = {}
+    for row in people.rows:
+        old = rows.setdefault(_group_key(row[str(people.find(_SUBJECT_COLUMNS))]), dict(row))
+        old |= {key: "n/a" for key in row if row[key] != old[key]}
+    names, which = np.unique(subjects, return_inverse=True)
+    found = [next((rows[key] for key in _subject_keys(name) if key in rows), {}) for name in names.tolist()]
+    return {key: np.array([row.get(key, "n/a") for row in found], object)[which] for key in people.columns}
 
 
 def named_by(entries: list[Entry], path: Path) -> list[Entry]:
@@ -50,10 +68,11 @@ def _labelled(entries: list[Entry], table: Table, wanted: str | None, by_files: 
         listed = Counter(key.rpartition("/")[2] for key in rows)
         present = Counter(_file_key(entry.name).rpartition("/")[2] for entry in entries)
         rows = {name: rows[key] for key in rows if listed[name := key.rpartition("/")[2]] == present[name] == 1} | rows
+    measured = not by_files and are_measurements([row[column] for row in rows.values()])
     labelled, missing = [], []
     for entry in entries:
         found = next((rows[key] for key in _keys(entry, bool(by_file), within) if key in rows), None)
-        if found is None or found[column].lower() in ("", "n/a"):
+        if found is None or (found[column].lower() in ("", "n/a") and not measured):
             missing.append(entry.name)
             fault = f"{table.name} has no {column} for {entry.name}. Add a row, or leave that file out."
             labelled.append(replace(entry, open=partial(_refuse, fault)))  # a bad file, which can be skipped
@@ -63,7 +82,9 @@ def _labelled(entries: list[Entry], table: Table, wanted: str | None, by_files: 
             old if told else new or old for new, old, told in zip(named, entry.groups, entry.told, strict=True)
         )
         given = tuple(map(bool, named)) if by_files else entry.told
-        labelled.append(replace(entry, label=found[column], groups=(subject, session, run), told=given))
+        label = as_numbers(found[column], table.name).item() if measured else found[column]
+        facts = {key: found[key] for key in others} | dict(entry.metadata)
+        labelled.append(replace(entry, label=label, groups=(subject, session, run), told=given, metadata=facts))
     if len(missing) == len(entries):
         raise EEGHeadsError(f"{table.name} has no {column} for {listing(missing)}. Add a row for each.")
     return labelled
@@ -79,10 +100,14 @@ def _keys(entry: Entry, by_file: bool, within: Sequence[str]) -> list[str]:
     if by_file:
         paths = [_file_key(path.as_posix()).split("/") for path in (entry.path, entry.path.with_suffix(""))]
         return ["/".join(parts[start:]) for parts in paths for start in range(len(parts))]
-    subject, session, run = map(_group_key, entry.groups)
+    session, run = map(_group_key, entry.groups[1:])
     rest = [session if key == "session" else run for key in within]
-    number = re.sub(r"^(subject|subj|sub|participant|patient|s|p|vp)[ _-]?(?=\d+$)", "", subject)
-    return ["/".join([name, *rest]) for name in (subject, _group_key(number))]
+    return ["/".join([name, *rest]) for name in _subject_keys(entry.groups[0])]
+
+
+def _subject_keys(name: str) -> tuple[str, str]:
+    number = re.sub(r"^(subject|subj|sub|participant|patient|s|p|vp)[ _-]?(?=\d+$)", "", _group_key(name))
+    return _group_key(name), _group_key(number)
 
 
 def _group_key(text: str) -> str:

@@ -1,6 +1,6 @@
 """What every reader returns."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
@@ -9,6 +9,7 @@ import numpy as np
 
 from eegheads.data.arrays import spans
 from eegheads.data.cut import Cut
+from eegheads.data.metadata import are_measurements
 from eegheads.errors import EEGHeadsError
 from eegheads.features import Signal
 from eegheads.signals import units
@@ -48,6 +49,8 @@ class Recording:
     bad_spans: Sequence[tuple[float, float, str]] = ()
     #: Where a table gave the events: each one's type under "", its "value", and the table's other columns of words.
     event_columns: dict[str, list[str]] | None = None
+    #: Further facts by name, with a value for each event or for each trial that is already cut.
+    metadata: dict[str, list[Any]] = field(default_factory=dict)
     #: True for trials that were cut around the `events`, so that a continuous recording can be cut likewise.
     anchored: bool = False
     #: Measured by `header` on a sample of the signal, in the stored unit.
@@ -103,6 +106,8 @@ class Entry:
     path: Path | None = None
     #: Which of the three `groups` the user gave. Those overrule the recording's own.
     told: tuple[bool, ...] = (False, False, False)
+    #: Its row in a table of labels or subjects.
+    metadata: Mapping[str, str] = field(default_factory=dict)
 
 
 def marker_events(line: np.ndarray, idle: Any, sfreq: float | None = None) -> tuple[np.ndarray, np.ndarray]:
@@ -149,6 +154,9 @@ def from_array(
     given = {key: value for key, value in {"labels": labels, **groups}.items() if value is not None}
     columns = {key: _column(value) for key, value in given.items()}
     for key, column in columns.items():
+        several = key == "labels" and column.ndim == 2 and len(column) == len(x)
+        if several or (key == "labels" and column.shape == (len(x),) and _measured(column)):
+            continue  # a target may be missing, but a class may not
         if column.shape != (len(x),) and (column.ndim or key == "labels"):
             raise EEGHeadsError(f"{name}: x has {len(x)} trials but {key} has shape {column.shape}. Give one for each.")
         if (gaps := _gaps(given[key])).any():
@@ -164,6 +172,10 @@ def from_array(
     signal = Signal(names, sfreq, x.shape[2])
     read = lambda start, stop: x[start:stop, picks]  # noqa: E731
     return Recording(name, signal, read, unit, labels, n_epochs=len(x), groups=columns, dropped=dropped)
+
+
+def _measured(labels: np.ndarray) -> bool:
+    return labels.dtype.kind == "f" and (are_measurements(labels) or bool((labels % 1 > 0).any()))
 
 
 def _gaps(values: Any) -> np.ndarray:

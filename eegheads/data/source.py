@@ -16,6 +16,8 @@ from eegheads.data.account import account_of
 from eegheads.data.cut import Cut, describe_events, event_counts
 from eegheads.data.cutting import NoWindowError, Plan, plan_trials, read_trials
 from eegheads.data.events import other_meanings, report_spellings, settle_names
+from eegheads.data.labelling import metadata_of
+from eegheads.data.metadata import joined, labels_from
 from eegheads.data.readers import reading
 from eegheads.data.readers.mne_files import companions
 from eegheads.data.recording import Entry, Recording
@@ -84,7 +86,18 @@ class Source:
         self.columns: dict[str, Any] = {
             key: np.concatenate([each.columns[key] for each in self._scanned]) for key in self._scanned[0].columns
         }
-        self.columns["labels"] = _joined_labels(self._scanned)
+        self.metadata = joined(
+            [_metadata(each) for each in self._scanned], [len(each.plan.picks) for each in self._scanned]
+        )
+        if (people := getattr(entries, "people", None)) is not None:
+            self.metadata = metadata_of(self.columns["subjects"], people) | self.metadata
+        self.label_names: tuple[str, ...] = getattr(entries, "label_names", ())
+        by_name = self.label_names and all(entry.label is None for entry in self.entries)
+        self.columns["labels"] = (
+            labels_from(self.metadata, self.label_names) if by_name else _joined_labels(self._scanned)
+        )
+        if np.ndim(self.columns["labels"]) == 2 and len(self.label_names) != self.columns["labels"].shape[1]:
+            self.label_names = ()  # an array of several columns has one name for them all
         self.account = account_of(
             headers, self.signal.ch_names, self._left_out, [each.plan.dropped for each in scanned]
         )
@@ -139,7 +152,7 @@ class Source:
                 return recording.header()
 
         if self._remember:
-            key = cache.key_of("header", entry.name, _content(entry), self._opening)
+            key = cache.key_of("header and metadata", entry.name, _content(entry), self._opening)
             header = Recording.from_header(_remembered(key, read_header))
         else:
             header = Recording.from_header(read_header())
@@ -223,6 +236,14 @@ class Source:
         # NumPy and SciPy release the interpreter lock. MNE's log level is global, so it is set once, out here.
         with mne.use_log_level("error"), ThreadPoolExecutor(_WORKERS if self._on_disk else 1) as pool:
             list(track(pool.map(prepare, self._scanned, rows), "Preparing recordings", len(rows)))
+
+
+def _metadata(scanned: _Scanned) -> dict[str, Any]:
+    own = {} if scanned.plan.fixed else scanned.header.metadata
+    return {
+        **scanned.entry.metadata,
+        **{key: np.array(cells, object)[scanned.plan.picks] for key, cells in own.items()},
+    }
 
 
 def _joined_labels(scanned: Sequence[_Scanned]) -> np.ndarray | None:

@@ -151,5 +151,9 @@ def report_duplicates(train: Trials, test: Trials) -> int:
 
 
 def one_class_each(groups: np.ndarray, labels: np.ndarray | None) -> bool:
-    """Whether the class is a property of the group, as with patients and controls."""
-    return labels is not None and len(set(zip(groups, labels, strict=True))) == len(set(groups))
+    """Whether the label is a property of the group, as with patients and controls."""
+    if labels is None:
+        return False
+    texts = np.asarray(labels).astype(str)  # so that a missing value equals itself
+    _, first, which = np.unique(groups, return_index=True, return_inverse=True)
+    return bool((texts == texts[first][which]).all())

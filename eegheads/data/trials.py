@@ -15,10 +15,12 @@ from eegheads.data.arrays import collect, spans
 from eegheads.data.cut import Cut
 from eegheads.data.datasets import entries_of
 from eegheads.data.discovery import read_renaming
+from eegheads.data.metadata import checked_columns
 from eegheads.data.readers import mne_objects
 from eegheads.data.recording import Entry, Recording, from_array
 from eegheads.data.rest import is_recording, recorded_rest, rest_within
 from eegheads.data.source import Source
+from eegheads.data.tables import to_number
 from eegheads.errors import EEGHeadsError, MissingError, listing
 from eegheads.features import Signal
 from eegheads.signals.filters import Filter
@@ -75,6 +77,10 @@ class Trials:
     find_rest: Callable[[], Trials | None] = field(default_factory=_Rest)
     #: What became of the `files` and `channels` that were given, and the `dropped_trials` by reason.
     account: dict[str, Any] = field(default_factory=dict)
+    #: Further columns with a value for each trial, such as those of participants.tsv.
+    metadata: dict[str, np.ndarray] = field(default_factory=dict)
+    #: The columns that `labels` came from. With several, `labels` is (trials, columns).
+    label_names: tuple[str, ...] = ()
 
     @classmethod
     def load(
@@ -83,7 +89,7 @@ class Trials:
         events: Mapping[Any, Any] | Sequence[str] | None = None,
         window: tuple[float, float] | None = None,
         *,
-        labels: str | Path | None = None,
+        labels: Any = None,
         subjects: str | Path | None = None,
         unit: str | None = None,
         sfreq: float | None = None,
@@ -98,8 +104,11 @@ class Trials:
         """Read files, folders, globs, a named set, MNE's Raw or Epochs, or a braindecode or MOABB data set.
 
         `events` maps event names to labels, and `window` is in seconds from each. Without `events`, continuous
-        recordings are cut into fixed windows, and `labels` may say where each recording's label is: "folders", a table,
-        or a column of participants.tsv. `subjects` overrules the guess at who is who: "folders", "files", or a table
+        recordings are cut into fixed windows, and `labels` says where the labels are: "folders", a table of files, or
+        the name of a column of participants.tsv, events.tsv or the epochs' metadata, or of an array in an .npz. Several
+        names, in a list or with commas between, give several targets.
+
+        `subjects` overrules the guess at who is who: "folders", "files", or a table
         of file and subject. `rest` names an event or other recordings that hold resting EEG. `filters`
         spares large data a second reading. `usual` is a model's own cut, which fills in what is not given.
         """
@@ -142,13 +151,25 @@ class Trials:
         sessions: Any = None,
         runs: Any = None,
         rest: Any = None,
+        label_names: Sequence[str] = (),
+        metadata: Mapping[str, Any] | None = None,
     ) -> Trials:
         """`x` is (trials, channels, samples) in `unit`, which must be given: V, mV, uV or arbitrary.
 
-        `rest` is an array like `x` with a stretch of resting EEG for each trial, or `Trials` of rest.
+        `rest` is an array like `x` with a stretch of resting EEG for each trial, or `Trials` of rest. `labels` is
+        (trials,), or (trials, targets) with their `label_names`. `metadata` has further columns, such as confounds.
         """
         groups = {"subjects": subjects, "sessions": sessions, "runs": runs}
         trials = cls._from_recording(from_array("array", x, labels, sfreq, ch_names, unit, **groups))
+        if label_names and len(label_names) != (*np.shape(labels), 1, 1)[1]:
+            raise EEGHeadsError(
+                f"The labels have shape {np.shape(labels)}, which {len(label_names)} label_names do not fit."
+            )
+        columns = checked_columns({} if metadata is None else metadata, len(trials))
+        trials.label_names, trials.metadata = (
+            tuple(label_names),
+            {key: np.array(cells, object) for key, cells in columns.items()},
+        )
         if rest is not None and not isinstance(rest, Trials):
             rest = cls._from_recording(from_array("rest", rest, None, sfreq, ch_names, unit, subjects=subjects))
         return trials if rest is None else trials.with_rest(rest)
@@ -164,8 +185,14 @@ class Trials:
         if continuous:
             store.flags.writeable = False  # filtering reads the recording again, and would miss an edit
         cut = source.cut_to_remember()
-        known = {"cut": cut, "filters": filters, "gain": source.gain, "source": source if continuous else None}
-        return cls(store, np.arange(len(store)), source.signal, **source.columns, **known, account=source.account)  # type: ignore[arg-type]
+        known: dict[str, Any] = {
+            "cut": cut,
+            "filters": filters,
+            "gain": source.gain,
+            "source": source if continuous else None,
+        }
+        known |= {"account": source.account, "metadata": source.metadata, "label_names": source.label_names}
+        return cls(store, np.arange(len(store)), source.signal, **source.columns, **known)
 
     @property
     def x(self) -> np.ndarray:
@@ -177,6 +204,11 @@ class Trials:
     def shape(self) -> tuple[int, ...]:
         """That of `x`. With it, scikit-learn indexes trials as it does an array."""
         return (len(self), *self.store.shape[1:])
+
+    @property
+    def several_labels(self) -> bool:
+        """Whether `labels` has a column for each of several targets."""
+        return self.labels is not None and np.ndim(self.labels) == 2
 
     @property
     def domains(self) -> np.ndarray:
@@ -209,7 +241,7 @@ class Trials:
         return vars(self) | {"store": np.array(store) if isinstance(store, np.memmap) else store, "rows": rows}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        vars(self).update(state)
+        vars(self).update({"account": {}, "metadata": {}} | state)
         if isinstance(state["store"], tuple):
             if (store := cache.reopened(*state["store"])) is not None:
                 self.store = store
@@ -231,10 +263,13 @@ class Trials:
             raise EEGHeadsError(f"Trials are chosen by position or mask, as in trials[trials.labels == {index!r}].")
         chosen = np.atleast_1d(np.arange(len(self))[index])
         columns = {key: getattr(self, key) for key in _COLUMNS}
-        return replace(self, **{key: np.asarray(value)[chosen] for key, value in columns.items() if value is not None})
+        columns = {key: np.asarray(value)[chosen] for key, value in columns.items() if value is not None}
+        return replace(self, **columns, metadata={key: column[chosen] for key, column in self.metadata.items()})
 
     def __repr__(self) -> str:
-        classes = "no labels" if self.labels is None else f"{len(set(self.labels))} classes"
+        classes = "no labels" if self.labels is None else f"{len(np.unique(self.labels))} classes"
+        if self.several_labels or (self.label_names and np.asarray(self.labels).dtype.kind == "f"):
+            classes = f"labelled by {listing(self.label_names or [f'{np.asarray(self.labels).shape[-1]} targets'])}"
         return (
             f"Trials({len(self)} trials, {len(set(self.subjects))} subjects, {classes}, "
             f"{len(self.signal.ch_names)} channels, {self.signal.duration:g} s at {self.signal.sfreq:g} Hz)"
@@ -244,6 +279,10 @@ class Trials:
         number = {str(label): index for index, label in enumerate(classes)}
         if self.labels is None:
             raise EEGHeadsError("The trials have no labels. Give labels, or --events.")
+        values = {to_number(text): index for text, index in number.items() if to_number(text) is not None}
+        number = {
+            text: values[to_number(text)] for text in set(map(str, self.labels)) if to_number(text) in values
+        } | number
         if strange := set(map(str, self.labels)) - number.keys():
             raise EEGHeadsError(
                 f"The labels {listing(sorted(strange))} are not among the model's ({listing(classes)})."

@@ -18,13 +18,15 @@ from eegheads.data.trials import Trials
 from eegheads.errors import notice
 from eegheads.evaluation.experiment import fit
 from eegheads.evaluation.protocol import Protocol
-from eegheads.evaluation.results import Result, concatenate, prediction_table
+from eegheads.evaluation.results import Result
 from eegheads.evaluation.statistics import ALPHA, CHANCE, confidence_interval, pairwise, ranked
+from eegheads.evaluation.tables import concatenate, per_subject, prediction_table
 from eegheads.models.base import Model
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.subjects import mean_of
 from eegheads.training.building import build_model
 from eegheads.training.recipes import Recipe
+from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import Device
 from eegheads.utils.files import read_text, write_text
 
@@ -103,6 +105,8 @@ class Comparison:
         """The content of comparison.json."""
         task, subjects = self.task, in_order(self.trials.subjects)
         tables = {name: concatenate([run["table"] for run in each]) for name, each in runs.items()}
+        if of_people := one_label_each(self.trials.subjects, self.trials.labels):
+            tables = {name: per_subject(table, task) for name, table in tables.items()}
         scores = {name: task.subject_scores(table)[0] for name, table in tables.items()}
         scores[CHANCE] = task.subject_scores(tables[BASELINE])[1]
         methods = {
@@ -120,6 +124,7 @@ class Comparison:
         tests = pairwise(scores, floors, task.less_is_better)
         held_out = self.protocol.words(len(self.protocol.folds(self.trials, None))).partition(" The saved")[0]
         words = f"{title}. {held_out} The score is the {task.headline.replace('_', ' ')}"
+        words += " of one answer a person" * of_people
         words += f", averaged over {len(seeds)} seeds." if len(seeds) > 1 else " with one seed."
         if 2 * len(tests) / 2 ** len(subjects) >= ALPHA:
             words += f" With so few subjects ({len(subjects)}) for {len(tests)} pairs,"

@@ -3,6 +3,7 @@
 import copy
 import logging
 import warnings
+from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
 from typing import Any, cast
@@ -17,13 +18,16 @@ from eegheads.data.cache import key_of
 from eegheads.data.leaks import find_leaks
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
+from eegheads.evaluation.confounds import check_confounds, confound_columns
 from eegheads.evaluation.protocol import Fold, Protocol
-from eegheads.evaluation.results import Result, Table, concatenate, prediction_table, result_of
+from eegheads.evaluation.results import Result, result_of
+from eegheads.evaluation.tables import concatenate, prediction_table
 from eegheads.hub.format import fingerprint
 from eegheads.models.adaptive import MIN_TRIALS
 from eegheads.models.base import Model
 from eegheads.models.blend import Blend
 from eegheads.models.encoder import Encoder
+from eegheads.tasks.base import Table
 from eegheads.training import processes
 from eegheads.training.building import equip, match_labels
 from eegheads.training.fitting import train_on
@@ -31,6 +35,7 @@ from eegheads.training.loop import Job
 from eegheads.training.recipes import Recipe
 from eegheads.training.search import search
 from eegheads.training.supervised import configured, is_probe
+from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import Device, choose_device
 
 log = logging.getLogger("eegheads")
@@ -57,28 +62,51 @@ def fit(
     log_dir: str | Path | None = None,
     memo: FeatureMemo | None = None,
     device: Device = None,
+    refit: bool = False,
+    confounds: Sequence[str] = (),
     **settings: Any,
 ) -> Result:
     """Train `model` in place by a recipe, and score it on held-out groups.
 
-    Held out is `test`, or each of `cv` folds in turn (a number or "loso"; `model` becomes fold 0's), or else fold 0 of
-    4. `cv=0` trains on everything, and `fold` runs one fold alone. `split` is "subject", "session", "run" or "block".
-    With a folder for `checkpoints`, the same call goes on where a killed one stopped. `log_with` names a tracker of
-    accelerate. `settings` override the recipe, as in `epochs=5`; its choice of backbone and head does not apply, since
-    `model` has its own. The recipe `auto` makes a new model, `result.model`, and tries `model`'s backbone if that is
-    pretrained. Probes of one backbone can share its features through a `memo`. `device` is "cpu", "cuda", "cuda:N" or
-    "mps", and the model stays there. By default it is the model's own accelerator, or else the machine's.
+    With none of `test` and `cv`, fold 0 of 4 is held out.
+
+    Args:
+        model: From `build_model`, or put together by hand. It knows its task. The recipe `auto` fills a `Blend`; given
+            a single model, it makes a new one, `result.model`, and tries that model's backbone if it is pretrained.
+        trials: Labelled trials.
+        recipe: A name from `eegheads list`, or a .toml file. Its backbone and head do not apply: `model` has its own.
+        test: Separate trials to score on.
+        cv: The number of folds, or "loso" to hold out each group in turn. 0 trains on everything and gives no score.
+        split: The groups to hold out: "subject", "session", "run" or "block".
+        within_subject: Train one model for each subject.
+        fold: Run this fold alone. `merge_runs` joins the results.
+        checkpoints: A folder for progress. The same call then goes on where a killed one stopped.
+        log_with: The name of one of accelerate's trackers, such as "tensorboard".
+        log_dir: Where that tracker writes.
+        memo: Lets probes of one frozen backbone share its features.
+        device: "cpu", "cuda", "cuda:N" or "mps"; the model stays there. By default, the model's own accelerator or else
+            the machine's.
+        refit: After cross-validation, train `model` on all the trials. Without this, `model` becomes fold 0's.
+        confounds: Columns of `trials.metadata`, such as age, to score without the EEG on the same folds.
+        **settings: Changes to the recipe, such as `epochs=5`.
     """
     if not isinstance(trials, Trials):
         raise EEGHeadsError(f"fit takes a model and then Trials, found {type(trials).__name__}. Use Trials.load.")
     recipe = Recipe.load(recipe, settings)
-    protocol = Protocol.choose(trials, test, cv, split, within_subject)
+    if refit and (not cv or fold is not None):
+        raise EEGHeadsError("--refit follows a whole cross-validation. Give --cv, and no --fold or --test.")
+    confounds = [name.strip() for name in confounds.split(",")] if isinstance(confounds, str) else list(confounds)
+    check_confounds(confounds, trials, test)
     device, searching = choose_device(device, model), bool(recipe.search.candidates)
     if searching:
         model, recipe = _blend_for(model, trials, recipe)
     else:
         model.require_single(f"The recipe {recipe.name}")
     match_labels(model, trials)
+    trials, test = model.task.labelled(trials), test and model.task.labelled(test)
+    protocol = Protocol.choose(trials, test, cv, split, within_subject)
+    if confounds and protocol.cv == 0:
+        raise EEGHeadsError("--confounds compares held-out scores, and nothing is held out. Give --cv.")
     if test is not None:
         model.task.targets(test)
         # Wrong channels or lengths are refused now, not after training.
@@ -88,8 +116,14 @@ def fit(
     trials = trials.with_filters([recipe.data.filter])
     test = None if test is None else test.with_filters(trials.filters)
     folds = protocol.folds(trials, test)
-    about = _description(model, recipe, protocol, folds, trials, test) | {"leaks": leaks}
+    about = _description(model, recipe, protocol, folds, trials, test)
+    about["leaks"] = leaks
     about["account"] = without_facts(trials.account) | ({} if test is None else {"test": without_facts(test.account)})
+    about["held_out"] = protocol.words(about["settings"]["folds"], refit)
+    about["one_label_each"] = one_label_each(trials.subjects, trials.labels)
+    if refit or confounds:
+        about["settings"] |= {"refit": refit, "confounds": confounds}
+        about["run"] = key_of(about["run"], refit, confounds)
     if not (folds := [each for each in folds if fold in (None, each.number)]):
         raise EEGHeadsError(f"--fold must be from 0 to {about['settings']['folds'] - 1}; found {fold}. Check --cv.")
     for each in folds:
@@ -102,19 +136,24 @@ def fit(
     job = Job.of(
         checkpoints, lambda: key_of(about["run"], recipe, fingerprint(model.state_dict())), log_with, log_dir, device
     )
+    final = [replace(each, refit=True) for each in replace(protocol, cv=0).folds(trials, None)] if refit else []
     start = copy.deepcopy(model) if len(folds) > 1 else model
     outcomes, personal = [], dict[str, Any]()
-    for each in folds:
-        candidate = model if each is folds[0] else copy.deepcopy(start)
+    for each in (*folds, *final):
+        candidate = model if each is (final or folds)[0] else copy.deepcopy(start)
         candidate.memo = memo
         try:
-            outcomes.append(_run_fold(candidate, each, recipe, protocol.split, job.named(each.title)))
+            outcome = _run_fold(candidate, each, recipe, protocol.split, job.named(each.title))
         finally:
             candidate.memo = None
-        if each.subject is not None:
+        if confounds and len(each.test):
+            outcome.table |= confound_columns(confounds, candidate.task, each.development, each.test)
+        outcomes += [outcome] * (not each.refit)
+        if each.subject is not None and each.refit == refit:
             personal.setdefault(each.subject, candidate)
-    result = result_of(model, concatenate([each.table for each in outcomes]), [each.record for each in outcomes], about)
-    result.subject_models, result.held_out = personal, folds[0].test
+    tables = [each.table for each in outcomes if len(each.table["subject"])] or [outcomes[0].table]
+    result = result_of(model, concatenate(tables), [each.record for each in outcomes], about)
+    result.subject_models, result.held_out = personal, (final or folds)[0].test
     return result
 
 
@@ -135,13 +174,13 @@ def _description(
     count = 1 + max(fold.number for fold in folds)
     settings = {key: asdict(getattr(recipe, key)) for key in ("data", "train", "pretrain")} | asdict(protocol)
     content = [[*map(key_of, t.chunks()), key_of(t.labels, t.domains, t.runs)] for t in data if t is not None]
-    parts: list[Any] = [recipe.backbone]
+    parts: list[Any] = [recipe.backbone, model.task.name]
     if not recipe.search.candidates:
         parts = [model.backbone.origin.get("fingerprint"), *((p.name, p.options) for p in (model.backbone, model.head))]
+        parts.append(model.task.name)
     run = key_of(replace(recipe, backbone={}, train=replace(recipe.train, seed=0)), protocol, content, parts)
     return {
         "recipe": recipe.name,
-        "held_out": protocol.words(count),
         "settings": settings | {"folds": count},
         "run": run,
     }

@@ -11,9 +11,11 @@ from typing import Any
 import numpy as np
 
 from eegheads.errors import EEGHeadsError, listing
-from eegheads.evaluation.results import Result, Table, concatenate, read_cell, result_of
+from eegheads.evaluation.confounds import ALONE, without_eeg
+from eegheads.evaluation.results import Result, result_of
+from eegheads.evaluation.tables import concatenate, read_cell
 from eegheads.models.base import Model
-from eegheads.tasks.base import TASKS
+from eegheads.tasks.base import TASKS, Table
 from eegheads.utils.files import open_text, read_text, subject_folder
 
 
@@ -36,7 +38,9 @@ def _read(folder: Path) -> _Run:
         metrics, (header, *rows) = json.loads(text), lines
         columns = zip(header, zip(*rows, strict=True), strict=True)
         table = {key: np.array([read_cell(key, cell) for cell in cells]) for key, cells in columns}
-        table = TASKS.create(metrics.get("task", "classification"), metrics["labels"]).parsed(table)
+        task = TASKS.create(metrics.get("task", "classification"), metrics["labels"])
+        alone = task.parsed(without_eeg(table))
+        table = task.parsed(table) | {key: alone[key.removeprefix(ALONE)] for key in table if key.startswith(ALONE)}
         jobs = sorted({(record["seed"], record["fold"]) for record in metrics["folds"]})
         whole = len(rows) == sum(record["test_trials"] for record in metrics["folds"])
         run = _Run(folder, metrics, table, metrics["run"], jobs)

@@ -20,10 +20,12 @@ class Fold:
     test_groups: np.ndarray
     #: Whose model this is, where each subject has their own.
     subject: str | None = None
+    #: True for the training on everything that follows a cross-validation.
+    refit: bool = False
 
     @property
     def title(self) -> str:
-        return f"Fold {self.number}" + (f" of {self.subject}" if self.subject else "")
+        return ("The refit" if self.refit else f"Fold {self.number}") + (f" of {self.subject}" if self.subject else "")
 
     @property
     def rest_is_from_test(self) -> bool:
@@ -98,7 +100,7 @@ class Protocol:
             folds.append(Fold(number, trials[rest], trials[index], groups[rest], groups[index], subject))
         return folds
 
-    def words(self, folds: int) -> str:
+    def words(self, folds: int, refit: bool = False) -> str:
         groups = "unseen subjects" if self.split == "subject" else f"unseen {self.split}s of known subjects"
         if self.cv == 0:
             text = "Trained on all the data, so there is no held-out score."
@@ -107,7 +109,12 @@ class Protocol:
         elif self.cv is None:
             text = f"Scored on {groups}: fold 0 is held out."
         else:
-            text = f"Scored on {groups} by {folds}-fold cross-validation. The saved model is that of fold 0."
+            text = f"Scored on {groups} by {folds}-fold cross-validation. The saved model "
+            text += (
+                "was then trained on all the data."
+                if refit
+                else "is that of fold 0; --refit trains it on all the data."
+            )
         if self.within_subject:
             text += " Each subject has a model of their own; this one is the first subject's."
         return text

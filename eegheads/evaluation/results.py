@@ -1,10 +1,7 @@
 """What a run leaves behind: a model, its scores and its predictions."""
 
-import csv
-import io
 import json
-import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -14,14 +11,20 @@ import numpy as np
 from eegheads.data.splits import one_class_each
 from eegheads.data.trials import Trials
 from eegheads.errors import listing
+from eegheads.evaluation.confounds import added_p_value, added_words, without_eeg
+from eegheads.evaluation.people import subject_level, verdict
+from eegheads.evaluation.statistics import ALPHA
+from eegheads.evaluation.tables import by_seed, outcomes_of, per_recording, per_subject, to_csv
 from eegheads.models.base import Model
 from eegheads.tasks.base import Table, Task
-from eegheads.tasks.classification import as_task
+from eegheads.tasks.class_scores import METRICS
 from eegheads.tasks.subjects import standard_error
 from eegheads.training import processes
+from eegheads.training.truth import one_label_each
 from eegheads.utils.files import subject_folder
-from eegheads.utils.moved import old_arguments
+from eegheads.utils.moved import old_names
 
+__getattr__ = old_names(__name__)
 _USED = {"offline": "all unlabelled test trials", "online": "earlier unlabelled test trials"}
 
 
@@ -29,7 +32,7 @@ _USED = {"offline": "all unlabelled test trials", "online": "earlier unlabelled 
 class Result:
     """`metrics` is the content of metrics.json, and `predictions` has a row for each held-out trial."""
 
-    #: The model of fold 0.
+    #: The model of fold 0, or after `refit` the one that was trained on everything.
     model: Model
     metrics: dict[str, Any]
     predictions: Table
@@ -53,6 +56,8 @@ class Result:
         files = {"metrics.json": json.dumps(self.metrics, indent=2) + "\n", "predictions.csv": to_csv(self.predictions)}
         if "per_recording" in self.metrics:
             files["predictions.recordings.csv"] = to_csv(per_recording(self.predictions, self.model.task))
+        if "subject_level" in self.metrics:
+            files["subjects.csv"] = to_csv(per_subject(self.predictions, self.model.task))
         return files
 
     def save(self, folder: str | Path) -> None:
@@ -66,7 +71,11 @@ class Result:
 
 def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: dict[str, Any]) -> Result:
     """Score a table of held-out predictions, and note the outcome in the model for its card."""
-    scores, words = _scores(table, model.task), [about["held_out"]]
+    scores, words = _judged(table, model.task, about["settings"].get("confounds", ())), [about["held_out"]]
+    if "subject_level" in scores and about["settings"]["split"] != "subject":
+        words.append(
+            "Each subject has one label and is on both sides of the split, so recognising people can give this score."
+        )
     if "per_seed" in scores:
         words.append(f"The score is the mean over {len(scores['per_seed'])} seeds.")
     words += model.task.caveats(table) if scores["per_subject"] else []
@@ -89,7 +98,12 @@ def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: 
     if leaks := about.get("leaks", []):  # the warnings name files and people, so the card gets only this
         words.append("A check for leaks gave a warning, so the score may be too high.")
     transductive = adaptation != "none" or familiar or rest_of_test
-    facts = {"transductive": transductive, "adaptation": adaptation, "uses_rest": uses_rest}
+    facts = {
+        "transductive": transductive,
+        "adaptation": adaptation,
+        "uses_rest": uses_rest,
+        "one_label_each": about.get("one_label_each", False),
+    }
     summary = {
         "task": model.task.name,
         **scores,
@@ -106,11 +120,30 @@ def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: 
     return Result(model, {**summary, **model.parts, "labels": model.labels, **run, "folds": records}, table)
 
 
+def _judged(table: Table, task: Task, confounds: Sequence[str] = ()) -> dict[str, Any]:
+    """`_scores` with those of one answer a person, a verdict if they show nothing, and those of the confounds."""
+    scores = _scores(table, task)
+    if not scores["per_subject"]:
+        return scores
+    if one_label_each(table["subject"], task.targets_in(table)):
+        scores["subject_level"] = subject_level(table, task)
+    scores["verdict"] = verdict(scores, table, task)
+    if confounds:
+        alone = _judged(without_eeg(table), task)
+        p_value = added_p_value(table, task)
+        adds = p_value is not None and p_value < ALPHA / 2 and scores["verdict"] is None
+        added = {"columns": list(confounds), "eeg_adds": adds, "eeg_adds_p_value": p_value}
+        impersonal = {key: value for key, value in alone.items() if not key.startswith("per_subject")}
+        scores["confounds"] = impersonal | added | {"verdict": added_words(confounds, p_value, adds)}
+    return scores
+
+
 def _scores(table: Table, task: Task) -> dict[str, Any]:
     unscored: dict[str, Any] = {"balanced_accuracy": None, task.headline: None, "per_subject": {}}
     if not len(table["subject"]):
         return unscored
-    if len(seeds := _by_seed(table)) > 1:  # ranking the trials of several seeds together would score no real model
+    unscored |= dict.fromkeys(METRICS)  # every released key stays, whatever the task
+    if len(seeds := by_seed(table)) > 1:  # ranking the trials of several seeds together would score no real model
         each = {str(seed): _scores(part, task) for seed, part in seeds.items()}
         per_seed = {seed: scores[task.headline] for seed, scores in each.items()}
         error = standard_error(task.subject_scores(table)[0])
@@ -127,75 +160,3 @@ def _mean(alike: list[Any]) -> Any:
     if isinstance(alike[0], dict):
         return {key: _mean([each[key] for each in alike]) for key in alike[0]}
     return None if None in alike else float(np.mean(alike))
-
-
-def concatenate(tables: Sequence[Table]) -> Table:
-    return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
-
-
-def _by_seed(table: Table) -> dict[int, Table]:
-    seeds = np.unique(table.get("seed", [])).tolist()
-    return {seed: {key: column[table["seed"] == seed] for key, column in table.items()} for seed in seeds}
-
-
-@old_arguments(classes="task", probabilities="estimates")
-def prediction_table(trials: Trials, task: Task | Sequence[Any], estimates: np.ndarray) -> Table:
-    return {
-        "recording": trials.recordings,
-        "subject": np.asarray(trials.subjects, str),
-        "session": trials.sessions,
-        "run": trials.runs,
-        "onset": trials.onsets,
-        "end": trials.ends,
-        **as_task(task).label_columns(trials),
-        **as_task(task).estimate_columns(estimates),
-    }
-
-
-@old_arguments(classes="task")
-def per_recording(table: Table, task: Task | Sequence[Any]) -> Table:
-    """One row for each recording and seed, with the mean estimates of its windows."""
-    return _averaged(table, as_task(task), "recording", ("recording", "subject", "session", "run"))
-
-
-def _averaged(table: Table, task: Task, by: str, kept: tuple[str, ...]) -> Table:
-    if len(seeds := _by_seed(table)) > 1:  # averaging over seeds would score an ensemble that nobody has
-        parts = [_averaged(part, task, by, kept) for part in seeds.values()]
-        return concatenate(parts) | {"seed": np.repeat(list(seeds), [len(part[by]) for part in parts])}
-    _, first, which, counts = np.unique(table[by], True, True, True)
-    means = np.stack([np.bincount(which, column) / counts for column in task.estimates_in(table).T], 1)
-    about = {key: table[key][first] for key in table if key in kept or key.startswith("label")}
-    return {**about, "windows": counts, **task.estimate_columns(means)}
-
-
-@old_arguments(classes="task")
-def outcomes_of(table: Table, task: Task | Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The targets and the estimates in a table of predictions."""
-    return as_task(task).targets_in(table), as_task(task).estimates_in(table)
-
-
-def to_csv(table: Mapping[str, np.ndarray]) -> str:
-    text = io.StringIO()
-    writer = csv.writer(text, lineterminator="\n")
-    writer.writerow(table)
-    writer.writerows(zip(*(map(to_cell, column.tolist()) for column in table.values()), strict=True))
-    return text.getvalue()
-
-
-def to_cell(value: Any) -> str:
-    if isinstance(value, float):
-        return "" if np.isnan(value) else f"{value:.10g}"
-    # A spreadsheet would run text that starts like a formula; the apostrophe keeps it text.
-    risky = (
-        isinstance(value, str) and re.match(r"\s*[=+\-@]|[\t\r\n]", value) and not re.fullmatch(r"-\d+(\.\d+)?", value)
-    )
-    return f"'{value}" if risky else str(value)
-
-
-def read_cell(column: str, text: str) -> Any:
-    """The inverse of `to_csv` for one cell."""
-    if column in ("fold", "seed"):
-        return int(text)
-    if column in ("onset", "end") or column.startswith("p_"):
-        return float(text or "nan")
-    return text[1:] if text.startswith("'") and to_cell(text[1:]) == text else text

@@ -28,8 +28,8 @@ class Head(Part):
 
     def __init__(self, spec: FeatureSpec, num_labels: int) -> None:
         super().__init__()
-        if not isinstance(num_labels, int) or num_labels < 2:
-            raise EEGHeadsError(f"A head needs at least two classes; num_labels is {num_labels!r}.")
+        if not isinstance(num_labels, int) or num_labels < 1:
+            raise EEGHeadsError(f"A head needs a whole number of outputs, at least one; num_labels is {num_labels!r}.")
         self.spec, self.num_labels = spec, num_labels
         #: Set by the model around this head: what must be saved with the head to build that model again.
         self.surroundings: Callable[[], Saved] | None = None
@@ -45,6 +45,12 @@ class Head(Part):
                 f"{tuple(features.tokens.shape[1:])}. Build it from the feature_spec of the backbone that feeds it."
             )
         return self.classifier(self.embed(features))
+
+    def stand_alone(self) -> None:
+        """Let each output have a meaning of its own, as regression needs. Most layers are that way already."""
+        for module in self.modules():
+            if hasattr(module, "mirrored"):
+                module.mirrored = True  # type: ignore[assignment]
 
     def extra_loss(self) -> Tensor | None:
         """A term that the last training-mode forward pass adds to the loss, if any."""

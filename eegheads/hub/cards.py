@@ -42,11 +42,8 @@ def render_card(config: dict[str, Any], repo_id: str | None = None, license: str
     from huggingface_hub import EvalResult, ModelCard, ModelCardData
 
     parts, (base_model, checkpoint), evaluation = _parts(config), _base(config), config.get("evaluation") or {}
-    scores = {
-        name: round(evaluation[name], 4)
-        for name in evaluation.get("chance_levels", ())
-        if evaluation.get(name) is not None
-    }
+    level = evaluation.get("subject_level", evaluation)
+    scores = {name: round(level[name], 4) for name in level.get("chance_levels", ()) if level.get(name) is not None}
     title = repo_id.rpartition("/")[2] if repo_id else " + ".join(parts)
     results = [
         EvalResult(f"eeg-{config['task']['name']}", "private", "Held-out groups of the training data set", name, value)
@@ -74,6 +71,7 @@ def render_card(config: dict[str, Any], repo_id: str | None = None, license: str
         rebuilds=bool(origin.get("source")) and origin.get("fingerprint") == first["backbone"].get("fingerprint"),
         evaluation=evaluation,
         scores=scores,
+        level=level,
         checkpoint=checkpoint,
         citations=_citations(parts),
         code=lambda value: "`" + json.dumps(value, ensure_ascii=False).replace("`", "'") + "`",

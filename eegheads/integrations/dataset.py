@@ -22,10 +22,12 @@ class TrialDataset(torch.utils.data.Dataset):
         if calibrate:
             match_labels(model, trials)
             model.calibrate(model.filtered(trials))
+        trials = trials if trials.labels is None else model.task.labelled(trials)
         self.x = model.prepare(trials).x
         self.columns = {"subjects": names_as_bytes(trials.subjects), "domains": names_as_bytes(trials.domains)}
         if trials.labels is not None:
-            self.columns["labels"] = torch.tensor(model.task.targets(trials))
+            targets = torch.tensor(model.task.targets(trials))
+            self.columns["labels"] = targets.float() if targets.is_floating_point() else targets
 
     def __len__(self) -> int:
         return len(self.x)

@@ -1,15 +1,18 @@
-"""A recipe as a scikit-learn classifier."""
+"""A recipe as a scikit-learn estimator."""
 
 from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import BaseEstimator, ClassifierMixin, RegressorMixin
+from sklearn.utils import RegressorTags
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
 from eegheads.evaluation.experiment import fit
+from eegheads.tasks.base import TASKS
 from eegheads.training.building import build_model
 from eegheads.training.recipes import Recipe
 
@@ -27,8 +30,9 @@ class EEGEstimator(ClassifierMixin, BaseEstimator):
     """Takes `mne.Epochs`, `Trials`, or arrays (trials, channels, samples) with `sfreq` and `unit`.
 
     `settings` are those of `--set`. Subjects come from `groups` or from a `subject` column of the epochs' metadata;
-    without either, the trials to predict count as one new person. `device` is as in `fit`. The fitted `Model` is
-    `model_`.
+    without either, the trials to predict count as one new person. `device` is as in `fit`. With the `task`
+    "regression" it is a regressor, and with "multilabel" `y` has a column of 0 and 1 for each label. The fitted `Model`
+    is `model_`.
     """
 
     def __init__(
@@ -43,31 +47,43 @@ class EEGEstimator(ClassifierMixin, BaseEstimator):
         ch_names: Sequence[str] | None = None,
         unit: str | None = None,
         device: str | None = None,
+        task: str = "classification",
     ) -> None:
         self.recipe, self.backbone, self.head, self.epochs, self.seed = recipe, backbone, head, epochs, seed
         self.settings, self.sfreq, self.ch_names, self.unit = settings, sfreq, ch_names, unit
-        self.device = device
+        self.device, self.task = device, task
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
         named = {"backbone": self.backbone, "head": self.head, "epochs": self.epochs, "seed": self.seed}
         chosen = {key: value for key, value in named.items() if value is not None}
         recipe = Recipe.load(self.recipe, {**(self.settings or {}), **chosen})
         trials = self._trials(X, groups, "training")
-        if y is not None:
+        if y is not None and TASKS[self.task].independent:
+            if len(y) != len(trials):
+                raise EEGHeadsError(f"X has {len(trials)} trials but y has shape {np.shape(y)}. Give one for each.")
+            trials.labels, trials.label_names = np.asarray(y, float), tuple(map(str, getattr(y, "columns", ())))
+        elif y is not None:
             trials.labels = _one_each("y", y, trials)
             if trials.labels.dtype.kind == "f" and not np.all(trials.labels == trials.labels.round()):
-                raise EEGHeadsError("y is continuous, and this is a classifier. Give whole numbers or names.")
-        self.model_ = fit(build_model(recipe, trials), trials, recipe, cv=0, device=self.device).model
-        self.classes_ = np.asarray(self.model_.labels)
+                raise EEGHeadsError("y is continuous, and this is a classifier. Give task='regression'.")
+        self.model_ = fit(build_model(recipe, trials, task=self.task), trials, recipe, cv=0, device=self.device).model
+        if self.task != "regression":
+            self.classes_ = np.asarray(self.model_.labels)
         return self
 
+    @available_if(lambda self: self.task != "regression")
     def predict_proba(self, X: Any, groups: Any = None) -> np.ndarray:
         check_is_fitted(self)
         return self.model_.predict_proba(self._trials(X, groups, "new"))
 
     def predict(self, X: Any, groups: Any = None) -> np.ndarray:
-        choices = self.predict_proba(X, groups).argmax(1)
-        return self.classes_[choices]
+        check_is_fitted(self)
+        return self.model_.predict(self._trials(X, groups, "new"))
+
+    def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
+        """As everywhere in scikit-learn: the accuracy, or for regression R²."""
+        kind = RegressorMixin if self.task == "regression" else ClassifierMixin
+        return kind.score(self, X, y, sample_weight)
 
     def _trials(self, X: Any, groups: Any, nameless: str) -> Trials:
         if isinstance(X, list) and X and hasattr(X[0], "event_id"):  # how scikit-learn hands over a slice of Epochs
@@ -93,4 +109,10 @@ class EEGEstimator(ClassifierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
+        tags.target_tags.multi_output, tags.classifier_tags.multi_label = (
+            self.task != "classification",
+            self.task == "multilabel",
+        )
+        if self.task == "regression":
+            tags.estimator_type, tags.classifier_tags, tags.regressor_tags = "regressor", None, RegressorTags()
         return tags

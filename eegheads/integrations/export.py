@@ -12,13 +12,14 @@ class _Network(nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
         self.backbone, self.head = model.backbone, model.head
+        self.task = model.task
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.head(self.backbone(x))
+        return self.task.finished(self.head(self.backbone(x)))
 
 
 def export_model(model: Model, subject: str | None = None) -> torch.export.ExportedProgram:
-    """Logits from any number of trials as `model.prepare` gives them, with adapters and statistics folded in.
+    """The model's `forward` for any number of trials from `model.prepare`, with adapters and statistics folded in.
 
     `subject` chooses whose weights and moments; None takes a stranger's. Filters and alignment stay outside.
     """

@@ -130,7 +130,12 @@ class Hyperplanes(nn.Module):
 
 
 class Prototypes(nn.Module):
-    """Logits are minus the squared Lorentzian distance to one point for each class."""
+    """Logits are minus the squared Lorentzian distance to one point for each class.
+
+    Those are never positive, which suits only a softmax. If `mirrored`, each point competes with its own mirror image.
+    """
+
+    mirrored = False
 
     def __init__(
         self, size: int, num_labels: int, space: Space, learnable: bool, start: Literal["normal", "wrapped"]
@@ -145,4 +150,6 @@ class Prototypes(nn.Module):
     def forward(self, p: Tensor) -> Tensor:
         with precise(p) as wide:  # the logits are small differences of large products
             logits = -self.space.squared_chords(wide, self.points)
+            if self.mirrored:
+                logits = (logits + self.space.squared_chords(wide, -self.points)) / (4 * self.points.norm(dim=-1))
         return logits.to(self.points.dtype)

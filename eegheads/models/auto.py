@@ -21,6 +21,7 @@ from eegheads.heads.base import HEADS, Head
 from eegheads.hub.budget import Budget
 from eegheads.hub.download import CHECKPOINT_SUFFIXES, HUB_ARGUMENTS, fetch_saved, find_saved, is_hub_id
 from eegheads.hub.format import Saved, load_strictly
+from eegheads.tasks.base import TASKS
 from eegheads.utils import resources
 from eegheads.utils.files import sha256
 from eegheads.utils.options import checked
@@ -235,6 +236,8 @@ class AutoHead:
             head = HEADS.create(
                 config["name"], FeatureSpec(**config["spec"]), config["num_labels"], **config["options"]
             )
+            if "task" in saved.config and TASKS[saved.config["task"]["name"]].independent:
+                head.stand_alone()
         load_strictly(head, saved.under("head."), source)
         rest = {
             key: value for key, value in saved.tensors.items() if not key.startswith("backbone.") or ".lora_" in key

@@ -29,12 +29,14 @@ from eegheads.models.online import OnlinePredictor
 from eegheads.models.smoothing import Switch, TrainerConfig
 from eegheads.tasks.base import Task
 from eegheads.tasks.classification import as_task
+from eegheads.tasks.subjects import subject_means
 from eegheads.utils.devices import Device, choose_device, device_of, placed
 
 
 class Model(nn.Module, Saveable):
-    """The base of `EEGClassifier` and `Blend`. Every method works on both, or raises an error that says why not.
+    """The base of `EEGClassifier`, `EEGRegressor` and `Blend`.
 
+    Every method works on each of them, or raises an error that says why not.
     A *domain* is one session of one subject. A model with alignment or domain moments keeps statistics for each.
     """
 
@@ -147,8 +149,21 @@ class Model(nn.Module, Saveable):
         return self.task.probabilities(self.estimate(trials, adaptation, device))
 
     def predict(self, trials: Trials, adaptation: Adaptation | None = None, device: Device = None) -> np.ndarray:
-        """The answer for each trial. `trials`, `adaptation` and `device` are as in `estimate`."""
+        """The answer for each trial: a class, a number, or a row of numbers or of 0 and 1 if there are several labels.
+
+        `trials`, `adaptation` and `device` are as in `estimate`.
+        """
         return self.task.answers(self.estimate(trials, adaptation, device))
+
+    def predict_subjects(
+        self, trials: Trials, adaptation: Adaptation | None = None, device: Device = None
+    ) -> dict[str, Any]:
+        """One answer for each subject, by name, from the mean of the estimates of their trials.
+
+        `trials`, `adaptation` and `device` are as in `estimate`.
+        """
+        means = subject_means(self.estimate(trials, adaptation, device), trials.subjects)
+        return dict(zip(map(str, np.unique(trials.subjects)), self.task.answers(means).tolist(), strict=True))
 
     def combine(self, probabilities: Sequence[np.ndarray]) -> np.ndarray:
         """The model's estimates, from the `probabilities` or other estimates of each of its `members`."""
@@ -312,7 +327,7 @@ class Model(nn.Module, Saveable):
     @property
     def accepts_loss_kwargs(self) -> Switch:
         """For the transformers Trainer: whether it should pass `num_items_in_batch`."""
-        return self.config.new_trainer()
+        return self.config.new_trainer(self.task.independent)
 
     def require_single(self, purpose: str) -> None:
         """Raise an error if the model is a blend. `purpose` names what needs one network."""
@@ -338,6 +353,10 @@ class Model(nn.Module, Saveable):
         """
         raise self._refusal("Calling the model")
 
+    def outputs(self, x: Tensor, subjects: Any = None, domains: Any = None) -> Tensor:
+        """What the head gives for `x`, `subjects` and `domains`: as `forward`, but a regressor's are standardised."""
+        raise self._refusal("outputs")
+
     def prepare(self, trials: Trials) -> Inputs:
         """`trials` as the network takes them: filtered, matched by channel, resampled, aligned and scaled."""
         raise self._refusal("prepare")
@@ -351,7 +370,7 @@ class Model(nn.Module, Saveable):
         raise self._refusal("features")
 
     def logits(self, inputs: Inputs) -> Tensor:
-        """The outputs (trials, labels) on the CPU, for `inputs` from `prepare`, in evaluation mode."""
+        """The `outputs` (trials, labels) on the CPU, for `inputs` from `prepare`, in evaluation mode."""
         raise self._refusal("logits")
 
     def personalised(self, subjects: Any, count: int) -> AbstractContextManager[None]:

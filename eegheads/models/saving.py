@@ -59,8 +59,10 @@ def from_saved(build: Callable[..., Model], saved: Saved, source: object, base: 
     else:
         backbone = AutoBackbone.base_of(saved, source, base, **hub)
     with rebuilding(source, saved):
-        model = build(backbone, head, config["labels"])
-        model.task = task_in(config)
+        task = task_in(config)
+        # A user's subclass from before there were tasks takes three arguments.
+        model = build(backbone, head, task.labels, *([task.name] * (task.name != "classification")))
+        model.task = task
         model.preprocessing = Preprocessing.from_config(config["preprocessing"])
         model.adaptation, model.evaluation = config["adaptation"], dict(config["evaluation"])
         if config["tied_curvature"]:

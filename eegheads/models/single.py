@@ -52,6 +52,8 @@ class SingleModel(AdaptiveEncoder, Model):
             raise EEGHeadsError(
                 f"The head has {head.num_labels} {self.task.noun}, but {len(self.labels)} labels were given."
             )
+        if self.task.independent:
+            head.stand_alone()
         self.evaluation = {}
         self.tied_curvature = False
         self.config = TrainerConfig()
@@ -95,6 +97,10 @@ class SingleModel(AdaptiveEncoder, Model):
     def personalised(self, subjects: Any, count: int) -> AbstractContextManager[None]:
         return self.adapter.applied(self, names_of(subjects, count)) if self.adapter else nullcontext()
 
+    def outputs(self, x: Tensor, subjects: Any = None, domains: Any = None) -> Tensor:
+        with self.personalised(subjects, len(x)):
+            return self.head(self.features(x, subjects, domains))
+
     def forward(
         self,
         x: Tensor,
@@ -103,19 +109,18 @@ class SingleModel(AdaptiveEncoder, Model):
         domains: Any = None,
         num_items_in_batch: Tensor | int | None = None,
     ) -> Any:
-        with self.personalised(subjects, len(x)):
-            logits = self.head(self.features(x, subjects, domains))
+        logits = self.task.finished(outputs := self.outputs(x, subjects, domains))
         if labels is None and num_items_in_batch is None:
             return logits
         extra, share = self.head.extra_loss(), 1 if num_items_in_batch is None else len(x) / num_items_in_batch
         if labels is None:
             return {"logits": logits if extra is None else carrying(logits, share * extra)}
-        loss = self.task.losses(logits, labels).mean()
+        loss = self.task.losses(outputs, labels).mean()
         return {"loss": share * (loss + (0 if extra is None else extra)), "logits": logits}
 
     def logits(self, inputs: Inputs) -> Tensor:
         with evaluating(self):
-            return torch.cat([self(**batch).float().cpu() for batch in inputs.batches(self.backbone.scale)])
+            return torch.cat([self.outputs(**batch).float().cpu() for batch in inputs.batches(self.backbone.scale)])
 
     def _embed(self, trials: Trials) -> np.ndarray:
         trials, vectors = self.filtered(trials), []
@@ -211,7 +216,20 @@ class EEGClassifier(SingleModel, kind="model"):
         backbone: Turns a trial into tokens.
         head: Turns tokens into logits. Build it from `backbone.feature_spec`.
         labels: The classes, in the order of the logits. `fit` takes them from the trials if they are not given.
-        task: The name of the task, by default "classification".
+        task: "classification" (the default), or "multilabel" where a trial may have any number of the labels.
     """
 
     _usual_task = "classification"
+
+
+class EEGRegressor(SingleModel, kind="regression"):
+    """A backbone and a head that give each trial one number, or several. They come in the labels' own unit.
+
+    Args:
+        backbone: Turns a trial into tokens.
+        head: Built with `num_labels` equal to the number of targets.
+        labels: The names of the targets. `fit` takes them from the trials if they are not given.
+        task: Leave it out; it is "regression".
+    """
+
+    _usual_task = "regression"

@@ -28,16 +28,18 @@ class TrainerConfig:
     """The `config` that the Trainer and its loggers look for. The model's real settings are in `to_saved`."""
 
     def __init__(self) -> None:
-        self._smooths = Switch()
+        self._smooths, self._refuses = Switch(), False
 
-    def new_trainer(self) -> Switch:
+    def new_trainer(self, refuses: bool = False) -> Switch:
         """Whether the Trainer that is being built smooths labels, which it reveals only later."""
-        self._smooths = Switch()
+        self._smooths, self._refuses = Switch(), refuses
         return self._smooths
 
     @property
     def problem_type(self) -> str:
         """The Trainer reads this only if it smooths labels."""
+        if self._refuses:
+            raise EEGHeadsError("The Trainer's label smoothing needs one class a trial. Set label_smoothing_factor=0.")
         self._smooths.on = True
         return "single_label_classification"
 

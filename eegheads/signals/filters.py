@@ -9,6 +9,9 @@ from scipy import signal
 
 from eegheads.errors import EEGHeadsError
 
+#: The bands of clinical EEG, in hertz.
+BANDS = {"delta": (1, 4), "theta": (4, 8), "alpha": (8, 13), "beta": (13, 30), "gamma": (30, 45)}
+
 
 @dataclass(frozen=True)
 class Filter:

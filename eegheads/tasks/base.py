@@ -32,6 +32,10 @@ class Task:
     less_is_better: ClassVar[bool] = False
     #: What the labels are called in a message.
     noun: ClassVar[str]
+    #: What a model that has learned nothing is measured against.
+    chance_words: ClassVar[str] = "chance"
+    #: Whether each output has a meaning alone. If not, only their differences do, and `weights` has one axis.
+    independent: ClassVar[bool] = False
 
     def __init__(self, labels: Sequence[Any]) -> None:
         self.labels = list(labels)
@@ -66,6 +70,14 @@ class Task:
 
     def targets(self, trials: Trials) -> np.ndarray:
         """The targets of `trials`, or an error if their labels do not fit this task."""
+        raise NotImplementedError
+
+    def labelled(self, trials: Trials) -> Trials:
+        """Those of `trials` that have any target, with a notice of what is missing."""
+        return trials
+
+    def alone(self, number: int) -> Self:
+        """The task of one output, where the outputs are `independent`."""
         raise NotImplementedError
 
     def strata(self, trials: Trials) -> np.ndarray:
@@ -123,6 +135,10 @@ class Task:
 
     # From outputs to answers
 
+    def finished(self, outputs: Tensor) -> Tensor:
+        """What a model's `forward` returns for the `outputs` of its head."""
+        return outputs
+
     def estimates(self, outputs: np.ndarray) -> np.ndarray:
         """What `outputs` say, such as probabilities. They may be averaged over a person's trials."""
         raise NotImplementedError
@@ -170,6 +186,14 @@ class Task:
     def summarize(self, table: Table) -> dict[str, Any]:
         """The scores of metrics.json: each metric, `chance`, `chance_levels`, `overall` and those of each subject."""
         raise NotImplementedError
+
+    def resampled(self, table: Table, weights: np.ndarray) -> dict[str, np.ndarray]:
+        """Each metric of the rows of `table`, for each row of `weights` (draws, rows)."""
+        raise NotImplementedError
+
+    def details(self, table: Table, weights: np.ndarray) -> dict[str, dict[Any, np.ndarray]]:
+        """Like `resampled`, the measures that each label has of its own, such as its sensitivity."""
+        return {}
 
     def caveats(self, table: Table) -> list[str]:
         """Sentences that a reader of the scores of `table` needs."""

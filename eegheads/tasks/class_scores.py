@@ -1,46 +1,17 @@
 """Scores from class numbers and probabilities, in which every subject weighs the same."""
 
-import warnings
-from collections.abc import Callable, Iterable
-from functools import partial
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
 from scipy import stats
-from sklearn import metrics
 
 from eegheads.data.splits import in_order
+from eegheads.errors import EEGHeadsError
 from eegheads.tasks.subjects import balancing_weights, standard_error, subject_weights
 
 _DRAWS = 20_000
-Metric = Callable[[np.ndarray, np.ndarray, np.ndarray], float]
-
-
-def _on_choices(metric: Callable[..., float], targets: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> float:
-    return metric(targets, scores.argmax(1), sample_weight=weights)
-
-
-def _kappa(targets: np.ndarray, probabilities: np.ndarray, weights: np.ndarray) -> float:
-    """On one class kappa is 0 however good the choices are, so it says nothing."""
-    return _on_choices(metrics.cohen_kappa_score, targets, probabilities, weights) if np.ptp(targets) else np.nan
-
-
-def _on_ranks(metric: Callable[..., float], targets: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> float:
-    """Of two classes the second is the positive one; of more, each that occurs is taken against the rest."""
-    if not np.ptp(targets):
-        return np.nan
-    positives = [1] if scores.shape[1] == 2 else np.unique(targets)
-    return float(np.mean([metric(targets == c, scores[:, c], sample_weight=weights) for c in positives]))
-
-
-METRICS: dict[str, Metric] = {
-    "balanced_accuracy": partial(_on_choices, metrics.balanced_accuracy_score),
-    "accuracy": partial(_on_choices, metrics.accuracy_score),
-    "kappa": _kappa,
-    "weighted_f1": partial(_on_choices, partial(metrics.f1_score, average="weighted", zero_division=0)),
-    "auroc": partial(_on_ranks, metrics.roc_auc_score),
-    "auc_pr": partial(_on_ranks, metrics.average_precision_score),
-}
+METRICS = ("balanced_accuracy", "accuracy", "kappa", "weighted_f1", "auroc", "auc_pr")
 
 
 def _units(targets: np.ndarray, subjects: np.ndarray) -> list[np.ndarray]:
@@ -54,16 +25,18 @@ def score(
 ) -> dict[str, Any]:
     """Each named metric, or None where the trials leave it undefined. Without `subjects`, all trials weigh the same."""
     subjects = np.zeros(len(targets)) if subjects is None else np.asarray(subjects)
-    weights, units = subject_weights(subjects), _units(targets, subjects)
-
-    def value(name: str) -> float:
-        if name == "balanced_accuracy":
-            return float(np.average(probabilities.argmax(1) == targets, weights=balancing_weights(targets, subjects)))
-        return float(np.mean([METRICS[name](targets[rows], probabilities[rows], weights[rows]) for rows in units]))
-
-    with warnings.catch_warnings(action="ignore"):
-        values = {name: value(name) for name in names}
-    return {name: value if np.isfinite(value) else None for name, value in values.items()}
+    if not np.isfinite(probabilities).all():
+        raise EEGHeadsError(
+            "The model's outputs are not finite, so they have no score. Check the data's unit and train.lr."
+        )
+    weights, names = subject_weights(subjects), list(names)
+    units = _units(targets, subjects) if names != ["balanced_accuracy"] else []
+    each = [resampled(targets[rows], probabilities[rows], weights[None, rows]) for rows in units]
+    values = {name: np.mean([unit[name] for unit in each]) for name in names if name != "balanced_accuracy"}
+    values["balanced_accuracy"] = np.average(
+        probabilities.argmax(1) == targets, weights=balancing_weights(targets, subjects)
+    )
+    return {name: float(values[name]) if np.isfinite(values[name]) else None for name in names}
 
 
 def chance_levels(targets: np.ndarray, classes: int, subjects: np.ndarray | None = None) -> dict[str, float]:
@@ -133,4 +106,50 @@ def summarize(targets: np.ndarray, probabilities: np.ndarray, subjects: np.ndarr
         "overall": score(targets, probabilities),
         "chance_levels": chance,
         "per_subject_metrics": each,
+    }
+
+
+def ranking_curve(positive: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The weight of the positives and of the negatives above each threshold, from none to all, for each draw."""
+    order = np.argsort(-scores, kind="stable")
+    last = np.flatnonzero(np.diff(scores[order], append=-np.inf))
+    hits, alarms = (
+        np.pad((weights * kind)[:, order].cumsum(1)[:, last], [(0, 0), (1, 0)]) for kind in (positive, ~positive)
+    )
+    return hits, alarms
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def by_class(targets: np.ndarray, probabilities: np.ndarray, weights: np.ndarray) -> dict[str, dict[int, np.ndarray]]:
+    """Each class against the rest, for each row of `weights` (draws, trials)."""
+    found: dict[str, dict[int, np.ndarray]] = {"sensitivity": {}, "specificity": {}, "auroc": {}, "auc_pr": {}}
+    for c in np.unique(targets).tolist():
+        positive, said = targets == c, probabilities.argmax(1) == c
+        hits, alarms = ranking_curve(positive, probabilities[:, c], weights)
+        found["sensitivity"][c] = weights @ (positive & said) / hits[:, -1]
+        found["specificity"][c] = weights @ (~positive & ~said) / alarms[:, -1]
+        found["auroc"][c] = np.trapezoid(hits, alarms) / (hits[:, -1] * alarms[:, -1])
+        found["auc_pr"][c] = (np.diff(hits) * np.nan_to_num(hits / (hits + alarms))[:, 1:]).sum(1) / hits[
+            :, -1
+        ] + 0 * found["auroc"][c]
+    return found
+
+
+@np.errstate(invalid="ignore", divide="ignore")
+def resampled(targets: np.ndarray, probabilities: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
+    """`METRICS` as scikit-learn defines them, for all rows of `weights` (draws, trials) at once.
+
+    scikit-learn takes 10 ms for each draw, which is too slow for thousands. Of two classes the second is the positive
+    one; of more, each that occurs is taken against the rest. On one class, kappa and the areas are NaN.
+    """
+    classes, each = np.eye(probabilities.shape[1]), by_class(targets, probabilities, weights)
+    truth, said, shares = classes[targets], classes[probabilities.argmax(1)], weights / weights.sum(1, keepdims=True)
+    true, chosen, right = shares @ truth, shares @ said, shares @ (truth * said)
+    expected, positives = (true * chosen).sum(1), [max(each["auroc"])] if len(classes) == 2 else list(each["auroc"])
+    return {
+        "balanced_accuracy": np.mean(list(each["sensitivity"].values()), 0),
+        "accuracy": right.sum(1),
+        "kappa": (right.sum(1) - expected) / (1 - expected) + 0 * each["auroc"][positives[0]],
+        "weighted_f1": (true * np.nan_to_num(2 * right / (true + chosen))).sum(1),
+        **{name: np.mean([each[name][c] for c in positives], 0) for name in ("auroc", "auc_pr")},
     }

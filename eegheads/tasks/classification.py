@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from eegheads.data.cut import describe_events
-from eegheads.data.splits import one_class_each
+from eegheads.data.splits import in_order, one_class_each
 from eegheads.data.tables import to_number
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
@@ -19,11 +19,23 @@ from eegheads.tasks.base import TASKS, Table, Task
 from eegheads.tasks.subjects import balancing_weights, subject_weights
 
 
+def _gaps(trials: Trials) -> np.ndarray:
+    """A column that was named as the label may have empty cells. An event that is called "none" is a class."""
+    if trials.labels is None or not (trials.label_names or trials.labels.dtype.kind == "f"):
+        return np.zeros(len(trials), bool)
+    return np.isin(np.char.lower(np.asarray(trials.labels, str)), ["", "n/a", "nan", "<na>"])
+
+
 def classes_of(trials: Trials) -> list[Any]:
     if trials.labels is None:
         events = f" The events are: {describe_events(trials.source.events)}." if trials.source else ""
         raise EEGHeadsError(f"The trials have no labels, and training needs them. Give labels, or --events.{events}")
-    classes = np.unique(trials.labels).tolist()
+    if np.ndim(trials.labels) > 1:
+        raise EEGHeadsError(
+            f"Each trial has {np.shape(trials.labels)[1]} labels, and classification takes one. Give --task multilabel "
+            "or --task regression, or name one column with --labels."
+        )
+    classes = np.unique(trials.labels[~_gaps(trials)]).tolist()
     if len(classes) < 2:
         raise EEGHeadsError(
             f"The trials have one class only ({listing(classes)}). Give at least two, as with --events."
@@ -33,7 +45,10 @@ def classes_of(trials: Trials) -> list[Any]:
 
 def doubt_numbers(trials: Trials) -> None:
     """Refuse labels that must be measurements, and say so of those that may be. Flicker rates recur, and pass."""
-    texts = [] if trials.labels is None else list(map(str, np.ravel(trials.labels).tolist()))
+    if trials.labels is None or trials.several_labels:
+        return
+    trials = trials[~_gaps(trials)]
+    texts = list(map(str, np.asarray(trials.labels).tolist()))
     values = {text: to_number(text) for text in set(texts)}
     if len(values) < 5 or None in values.values():
         return
@@ -68,12 +83,25 @@ class Classification(Task):
 
     headline, noun = "balanced_accuracy", "classes"
 
+    def __init__(self, labels: Sequence[Any]) -> None:
+        super().__init__(labels)
+        if len(self.labels) < 2:
+            raise EEGHeadsError(
+                f"Classification needs at least two classes; found {len(self.labels)}. For a number, use EEGRegressor."
+            )
+
     @classmethod
     def of(cls, trials: Trials) -> Self:
         return cls(classes_of(trials))
 
     def targets(self, trials: Trials) -> np.ndarray:
         return trials.class_numbers(self.labels)
+
+    def labelled(self, trials: Trials) -> Trials:
+        if not (gaps := _gaps(trials)).any():
+            return trials
+        notice(f"Left out {gaps.sum()} trials (of {listing(in_order(trials.subjects[gaps]), 5)}) that have no label.")
+        return trials[~gaps]
 
     def strata(self, trials: Trials) -> np.ndarray:
         return np.asarray(trials.labels)
@@ -141,6 +169,13 @@ class Classification(Task):
 
     def summarize(self, table: Table) -> dict[str, Any]:
         return class_scores.summarize(*self._outcomes(table))
+
+    def resampled(self, table: Table, weights: np.ndarray) -> dict[str, np.ndarray]:
+        return class_scores.resampled(*self._outcomes(table)[:2], weights)
+
+    def details(self, table: Table, weights: np.ndarray) -> dict[str, dict[Any, np.ndarray]]:
+        found = class_scores.by_class(*self._outcomes(table)[:2], weights)
+        return {name: {self.labels[c]: draws for c, draws in found[name].items()} for name in found if name != "auc_pr"}
 
     def caveats(self, table: Table) -> list[str]:
         absent = sorted(set(map(str, self.labels)) - set(map(str, table["label"])))

@@ -32,3 +32,10 @@ def standard_error(table: np.ndarray) -> float | None:
 def mean_of(scores: np.ndarray) -> float:
     """The mean of one score a subject. Of a table (subjects, terms), the mean over the terms of their means."""
     return float(np.nanmean(scores.reshape(len(scores), -1), 0).mean())
+
+
+def subject_means(values: np.ndarray, subjects: np.ndarray) -> np.ndarray:
+    """The mean of the rows of each subject, in the order of `np.unique`."""
+    _, which, counts = np.unique(subjects, return_inverse=True, return_counts=True)
+    sums = np.add.reduceat(values[which.argsort(kind="stable")], np.r_[0, counts[:-1].cumsum()], dtype=float)
+    return sums / counts[:, None]

@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -10,16 +11,16 @@ import torch
 
 from eegheads.backbones.base import BACKBONES, Backbone
 from eegheads.data.trials import Trials
-from eegheads.errors import EEGHeadsError
+from eegheads.errors import EEGHeadsError, notice
 from eegheads.features import Signal
 from eegheads.models.auto import AutoBackbone, AutoHead
 from eegheads.models.base import Model
 from eegheads.models.blend import Blend
-from eegheads.models.single import EEGClassifier
+from eegheads.models.single import EEGClassifier, EEGRegressor
 from eegheads.tasks.base import TASKS, Task
 from eegheads.tasks.classification import classes_of as classes_of
 from eegheads.tasks.classification import doubt_numbers
-from eegheads.training.recipes import Recipe
+from eegheads.training.recipes import Recipe, TrainSettings
 from eegheads.utils.devices import forked_rng
 
 
@@ -58,7 +59,8 @@ def build_model(
         recipe: A name from `eegheads list`, or a .toml file.
         trials: They give the model its channels, rate and length, and its labels.
         labels: The names of the outputs, if not those of `trials` in sorted order.
-        task: The name of the task.
+        task: "classification", "regression" or "multilabel". By default it is classification, with a message if the
+            labels look like measurements.
         **settings: Changes to the recipe, such as `head="rhop"`.
     """
     recipe = Recipe.load(recipe, settings)
@@ -73,7 +75,7 @@ def build_model(
     with seeded(recipe.train.seed):
         backbone = build_backbone(recipe, trials.signal)
         head = AutoHead.create(name, backbone.feature_spec, len(task.labels), **options)
-    model = EEGClassifier(backbone, head, task.labels, task.name)
+    model = (EEGRegressor if task.name == "regression" else EEGClassifier)(backbone, head, task.labels, task.name)
     equip(model, recipe)
     return model
 
@@ -90,6 +92,19 @@ def equip(model: Model, recipe: Recipe) -> None:
         if recipe.adapter and recipe.adapter.get("name") != "none" and model.adapter is None:
             name, options = split_name(recipe.adapter, "adapter")
             model.add_adapter(name, **options)
+
+
+def suited(settings: TrainSettings, task: Task) -> TrainSettings:
+    """`settings` for a task that has no classes, which a recipe may take for granted."""
+    if task.headline == "balanced_accuracy":
+        return settings
+    if settings.label_smoothing:
+        raise EEGHeadsError(
+            f"This recipe's loss smooths labels, which needs classes. For {task.name}, --set label_smoothing=0."
+        )
+    if settings.monitor != "loss":
+        notice(f"This recipe keeps the epoch of the best {settings.monitor}, which needs classes. The loss decides.")
+    return replace(settings, monitor="loss")
 
 
 def match_labels(model: Model, trials: Trials) -> None:

@@ -13,11 +13,14 @@ from eegheads.errors import EEGHeadsError
 from eegheads.layers.norms import Standardize
 from eegheads.models.base import Model
 from eegheads.tasks.base import Task
+from eegheads.tasks.subjects import subject_means
+from eegheads.training.building import suited
 from eegheads.training.loop import Job, best_epoch
 from eegheads.training.pretraining import pretrain_encoder
 from eegheads.training.recipes import Recipe
 from eegheads.training.ridge import fit_ridge
 from eegheads.training.supervised import train_model
+from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import choose_device
 
 _MOST_GROUPS = 40
@@ -54,11 +57,16 @@ def inner_groups(trials: Trials, split: str, most: int = _MOST_GROUPS) -> np.nda
 
 
 def train_on(model: Model, trials: Trials, recipe: Recipe, split: str, job: Job) -> Training:
-    settings, share = recipe.train, recipe.train.validation * (recipe.train.solver != "ridge")
+    if recipe.train.pool_subjects and not (
+        recipe.train.solver == "ridge" and one_label_each(trials.subjects, trials.labels)
+    ):
+        raise EEGHeadsError("train.pool_subjects needs solver=ridge, and subjects who have one label each. Drop it.")
+    settings, share = suited(recipe.train, model.task), recipe.train.validation * (recipe.train.solver != "ridge")
     held_back = splits.validation_mask(stratified(trials, model.task), split, share, settings.seed)
     model.to(choose_device(job.device, model))
     train, validation = trials[~held_back], trials[held_back]
     model.calibrate(train)
+    model.task.calibrate(trials)  # the validation trials' labels are training labels too
     if recipe.pretrain.epochs:
         pretrain_encoder(model, train, recipe, job.named(f"{job.title}, pretraining"))
     if settings.solver == "ridge":
@@ -79,6 +87,13 @@ def _solve(model: Model, trials: Trials, recipe: Recipe, split: str) -> Training
         )
     assert isinstance(last, nn.Linear)
     x = torch.from_numpy(model.eval().embed(trials)).to(model.device)
+    which = np.arange(len(trials))
+    if recipe.train.pool_subjects:  # the head is linear, so its mean output on a person is its output on their mean
+        _, first, which = np.unique(trials.subjects, return_index=True, return_inverse=True)
+        x, trials = (
+            torch.tensor(subject_means(x.cpu().numpy(), trials.subjects), dtype=x.dtype).to(x.device),
+            trials[first],
+        )
     for layer in (layer for layer in before if isinstance(layer, Standardize)):
         layer.running_mean.copy_(x.mean(0))
         layer.running_var.copy_(x.var(0, correction=0))
@@ -87,4 +102,4 @@ def _solve(model: Model, trials: Trials, recipe: Recipe, split: str) -> Training
     ridge = fit_ridge(x, targets, groups, model.task, recipe.train.class_weights, trials.subjects)
     last.weight.copy_(ridge.weight)
     last.bias.copy_(ridge.bias)
-    return Training(np.zeros(len(trials), bool), {"penalty": ridge.penalty, "history": []}, ridge.held_out)
+    return Training(np.zeros(len(which), bool), {"penalty": ridge.penalty, "history": []}, ridge.held_out[which])

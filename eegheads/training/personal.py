@@ -11,7 +11,7 @@ from eegheads.data.splits import validation_mask
 from eegheads.data.trials import Trials
 from eegheads.models.base import Model
 from eegheads.models.encoder import fit_moments
-from eegheads.training.building import seeded
+from eegheads.training.building import seeded, suited
 from eegheads.training.fitting import stratified
 from eegheads.training.loop import History, Job, minimize
 from eegheads.training.recipes import TrainSettings
@@ -59,7 +59,7 @@ def _fit(model: Model, trials: Trials, whole_model: bool, job: Job, settings: di
     plan = replace(
         usual, **checked(TrainSettings, {k.removeprefix("train."): v for k, v in settings.items()}, "[train]")
     )
-    trials = model.filtered(trials)
+    plan, trials = suited(plan, model.task), model.task.labelled(model.filtered(trials))
     model.task.targets(trials)
     if model.adapter is None and not whole_model:
         with seeded(plan.seed):

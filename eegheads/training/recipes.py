@@ -39,6 +39,8 @@ class TrainSettings:
     seed: Whole = 0
     #: "ridge" fits the head's last layer in closed form, on a frozen backbone, without the loop.
     solver: Literal["gradient", "ridge"] = "gradient"
+    #: With the ridge solver, fit to each subject's mean features. Each subject must have one label.
+    pool_subjects: bool = False
     optimizer: Literal["adam", "adamw"] = "adamw"
     lr: Positive = 1e-3
     weight_decay: Amount = 0.0
@@ -84,6 +86,10 @@ class SearchSettings:
     budget: Literal["quick", "default", "thorough"] = "default"
     #: Settings by name. A recipe that has candidates makes a blend.
     candidates: dict[str, dict[str, Any]] = field(default_factory=dict)
+    #: Further candidates for studies in which each subject has one label.
+    for_people: dict[str, dict[str, Any]] = field(default_factory=dict)
+    #: In such studies, the candidates that are blended evenly unless another clearly adds to them.
+    usual: Sequence[str] = ()
 
 
 # A bare key means the last of these sections that has it.

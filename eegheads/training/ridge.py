@@ -1,6 +1,6 @@
 """Ridge regression with its penalty chosen by leaving out groups, all in closed form."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -8,6 +8,7 @@ from torch import Tensor
 
 from eegheads.tasks.base import Task
 from eegheads.tasks.classification import as_task
+from eegheads.training.truth import Truth
 from eegheads.utils.moved import old_arguments, old_names
 
 __getattr__ = old_names(__name__)
@@ -46,30 +47,54 @@ def fit_ridge(
 ) -> Ridge:
     """One eigendecomposition serves every penalty and every left-out group. The logits come calibrated."""
     task, x = as_task(task), x.cpu() if x.device.type == "mps" else x  # which has no float64
-    root = torch.tensor(task.weights(targets, None, balanced), device=x.device).sqrt().unsqueeze(1)
+    truth = Truth.of(task, targets, subjects)
+    if not task.independent:
+        return _fit(x, truth, groups, balanced)
+    fits, held_out = [], np.zeros(targets.shape)
+    for j, known in enumerate(np.isfinite(targets).T):  # each target has its own trials, penalty and calibration
+        own = replace(truth, task=task.alone(j), targets=targets[:, [j]])[known]
+        fits.append(_fit(x[torch.tensor(known, device=x.device)], own, groups[known], balanced))
+        held_out[known, j] = fits[-1].held_out[:, 0]
+    return Ridge(
+        torch.cat([fit.weight for fit in fits]), torch.cat([fit.bias for fit in fits]), held_out, fits[0].penalty
+    )
+
+
+def _choice(candidates: np.ndarray, truth: Truth) -> int:
+    """A few dozen people tell penalties apart poorly, so the usual one stays unless another is clearly better."""
+    best, usual = int(np.argmax([truth.agreement(outputs) for outputs in candidates])), PENALTIES.index(1)
+    if not truth.by_person or truth.subjects is None or len(set(truth.subjects)) < len(truth.subjects):
+        return best
+    calibrated = [truth.stack([candidates[index]])[0] * candidates[index] for index in (best, usual)]
+    return best if truth.lead(*calibrated) > 2 else usual
+
+
+def _fit(x: Tensor, truth: Truth, groups: np.ndarray, balanced: bool) -> Ridge:
+    weights = truth.task.weights(truth.targets, truth.subjects if truth.by_person else None, balanced)
+    root = torch.tensor(weights, device=x.device).sqrt().view(-1, 1)
     mean = x.double().mean(0)
     x = x.double() - mean
     size = float(x.square().mean(0).sum().clamp_min(1e-20))
     constant = 10 * size**0.5  # a column so large that the penalty barely touches the intercept
     design = root * torch.cat([x, x.new_full((len(x), 1), constant)], 1)
-    truth = root * torch.tensor(task.ridge_targets(targets), device=x.device)
+    aim = root * torch.tensor(truth.task.ridge_targets(truth.targets), device=x.device)
     dual = len(design) <= design.shape[1]
     values, vectors = torch.linalg.eigh(design @ design.mT if dual else design.mT @ design)
     live = values > 1e-12 * values[-1]
     values, vectors = values[live], vectors[:, live]
     left = vectors if dual else design @ vectors / values.sqrt()
-    projected, unit = left.mT @ truth, size * len(x) / min(x.shape)
+    projected, unit = left.mT @ aim, size * len(x) / min(x.shape)
     shrunk = torch.stack([values / (values + penalty * unit) for penalty in PENALTIES])
-    held_out = truth.repeat(len(PENALTIES), 1, 1)
-    residuals = truth - left @ (shrunk.unsqueeze(-1) * projected)
+    held_out = aim.repeat(len(PENALTIES), 1, 1)
+    residuals = aim - left @ (shrunk.unsqueeze(-1) * projected)
     for group in np.unique(groups):
         rows = torch.tensor(np.flatnonzero(groups == group), device=x.device)
         held_out[:, rows] -= _left_out_residuals(left[rows], shrunk, residuals[:, rows])
     candidates = (held_out / root).cpu().numpy()
-    best = int(np.argmax([task.agreement(scores, targets, subjects) for scores in candidates]))
+    best = _choice(candidates, truth)
     coefficients = design.mT @ (left @ (projected / (values + PENALTIES[best] * unit).unsqueeze(1)))
     # Scores that did not hold up on left-out groups keep their order, and say next to nothing.
-    sharpness = max(float(task.stack([candidates[best]], targets, subjects)[0]), 1e-2)
+    sharpness = max(float(truth.stack([candidates[best]])[0]), 1e-2)
     weight = sharpness * coefficients[:-1].mT
     bias = sharpness * constant * coefficients[-1] - weight @ mean
     return Ridge(weight, bias, sharpness * candidates[best], PENALTIES[best])

@@ -3,6 +3,7 @@
 import re
 import warnings
 from dataclasses import asdict, dataclass, replace
+from itertools import count
 from typing import Any
 
 import numpy as np
@@ -13,19 +14,19 @@ from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.layers.domains import per_domain
 from eegheads.models.base import Model
 from eegheads.models.blend import Blend
-from eegheads.tasks.base import Task
 from eegheads.tasks.subjects import mean_of, standard_error
+from eegheads.training.blending import blend_weights
 from eegheads.training.building import build_model
 from eegheads.training.fitting import Training, inner_groups, stratified, train_on
 from eegheads.training.loop import Job
 from eegheads.training.recipes import Recipe, TrainSettings
+from eegheads.training.truth import Truth, one_label_each
 from eegheads.utils.progress import track
 
 _FRONTAL = re.compile(r"(Fp|AF|F[789]|F10)[^-]*(-(Fp|AF|F\d).*)?$")
 _GIVEN = "given backbone"
 _INNER_FOLDS = 3
 _WORTH_GOING_ON = 0.8  # of the best agreement so far, on a network's first inner fold
-_NEGLIGIBLE = 0.02  # of the blend's spread of logits
 
 
 @dataclass(frozen=True)
@@ -51,32 +52,13 @@ class _Tried:
     note: str = ""
 
 
-@dataclass
-class _Truth:
-    """What held-out outputs are measured against."""
-
-    task: Task
-    targets: np.ndarray
-    subjects: np.ndarray
-
-    def agreement(self, outputs: np.ndarray, rows: Any = slice(None)) -> float:
-        return self.task.agreement(outputs[rows], self.targets[rows], self.subjects[rows])
-
-    def stack(self, outputs: list[np.ndarray]) -> np.ndarray:
-        return self.task.stack(outputs, self.targets, self.subjects)
-
-    def headline(self, outputs: np.ndarray) -> float:
-        name = self.task.headline
-        return self.task.score(self.targets, self.task.estimates(outputs), [name], self.subjects)[name]
-
-
 def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -> Training:
     budget = BUDGETS[recipe.search.budget]
     held_back = np.zeros(len(trials), bool)
+    blend.task.calibrate(trials)
     trials = _within_budget(replace(trials, source=None), budget, recipe.train.seed)
-    task, tried, candidates = blend.task, list[_Tried](), _candidates(recipe, trials)
-    task.calibrate(trials)
-    truth = _Truth(task, task.targets(trials), trials.subjects)
+    task, tried, candidates = blend.task, list[_Tried](), _candidates(recipe, trials, split)
+    truth = Truth.of(task, task.targets(trials), trials.subjects)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Adapt(ed|ing)|Too few trials", Notice)
         for name, candidate in track(candidates.items(), job.title, len(candidates)):
@@ -87,7 +69,12 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -
     if not finished:
         reason = f"{tried[0].name}: {tried[0].note.rstrip('.')}" if tried else "all need unlabelled test trials"
         raise EEGHeadsError(f"No candidate of the search could be fitted ({reason}). Give others, or another budget.")
-    weights = _weights([each.held_out for each in finished if each.held_out is not None], truth)
+    usual = [
+        index
+        for index, each in enumerate(finished)
+        if each.name in recipe.search.usual and truth.by_person and split == "subject"
+    ]
+    weights = blend_weights([each.held_out for each in finished if each.held_out is not None], truth, usual)
     chosen = [(each, weight) for each, weight in zip(finished, weights, strict=True) if weight > 0]
     chosen.sort(key=lambda pair: pair[0].members[0].signal.sfreq != trials.signal.sfreq)  # for `Blend.signal`
     blend.set_members(
@@ -95,7 +82,7 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -
         [weight / len(each.members) for each, weight in chosen for _ in each.members],
         trials.filters,
     )
-    spread = {each.name: float(weight * np.std(each.held_out)) for each, weight in chosen}  # type: ignore[arg-type]
+    spread = {each.name: float(weight * truth.spread(each.held_out)) for each, weight in chosen}  # type: ignore[arg-type]
     rows = [_row(each, truth, spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0)) for each in tried]
     return Training(held_back, {"history": [], "candidates": rows, "trials_searched": len(trials), "warnings": eyes})
 
@@ -105,7 +92,11 @@ def _within_budget(trials: Trials, budget: Budget, seed: int) -> Trials:
     if len(trials) <= most:
         return trials
     notice(f"The search's budget covers {most} of the {len(trials)} training trials. For more: --set budget=thorough.")
-    return trials[np.sort(np.random.default_rng(seed).permutation(len(trials))[:most])]
+    order = np.random.default_rng(seed).permutation(len(trials))
+    if one_label_each(trials.subjects, trials.labels):  # everyone's first window, then everyone's second, and so on
+        turns = {name: count() for name in set(trials.subjects)}
+        order = order[np.argsort([next(turns[name]) for name in trials.subjects[order]], kind="stable")]
+    return trials[np.sort(order[: max(most, len(set(trials.subjects)))])]
 
 
 def _unused_settings(recipe: Recipe) -> list[str]:
@@ -116,11 +107,15 @@ def _unused_settings(recipe: Recipe) -> list[str]:
     return [key for key in given if given[key]]
 
 
-def _candidates(recipe: Recipe, trials: Trials) -> dict[str, Recipe]:
+def _candidates(recipe: Recipe, trials: Trials, split: str) -> dict[str, Recipe]:
     """The user's backbone comes first, so that a mistake in it shows at once. Networks come last, to meet a bar."""
     if unused := _unused_settings(recipe):
         notice(f"Each candidate of {recipe.name} has settings of its own, so these do nothing: {listing(unused)}.")
-    listed = {name: dict(settings) for name, settings in recipe.search.candidates.items()}
+    of_people = split == "subject" and one_label_each(trials.subjects, trials.labels)
+    if absent := set(recipe.search.usual) - {*recipe.search.candidates, *recipe.search.for_people}:
+        raise EEGHeadsError(f"search.usual names {listing(sorted(absent))}, which is no candidate. Correct the name.")
+    every = (recipe.search.for_people if of_people else {}) | recipe.search.candidates
+    listed = {name: dict(settings) for name, settings in every.items()}
     if recipe.backbone:
         probe = {"backbone": recipe.backbone, "head": recipe.head or "linear"}
         listed = {_GIVEN: probe, f"{_GIVEN}, aligned": {**probe, "align": "ea"}} | listed
@@ -129,7 +124,11 @@ def _candidates(recipe: Recipe, trials: Trials) -> dict[str, Recipe]:
     candidates = {}
     for name, settings in listed.items():
         shared = {"seed": recipe.train.seed, "adaptation": recipe.data.adaptation, "validation": 0}
-        closed = {} if "recipe" in settings else {"solver": "ridge", "head": "flatten", "band": "none"}
+        closed = (
+            {}
+            if "recipe" in settings
+            else {"solver": "ridge", "head": "flatten", "band": "none", "pool_subjects": of_people}
+        )
         candidate = Recipe.load(settings.pop("recipe", "linear-probe"), shared | closed | settings)
         aligned = candidate.data.align != "none"
         if aligned and not plain:
@@ -144,7 +143,7 @@ def _candidates(recipe: Recipe, trials: Trials) -> dict[str, Recipe]:
 class _Step:
     name: str
     trials: Trials
-    truth: _Truth
+    truth: Truth
     split: str
     job: Job
 
@@ -162,8 +161,8 @@ class _Step:
             out = folds == fold
             members.append(self._fit(recipe, self.trials[~out], f", inner fold {fold}")[0])
             held_out[out] = task.outputs(members[-1].estimate(self.trials[out]))
-            best = max((self.truth.agreement(scores, out) for scores in bar), default=-1.0)
-            if len(members) == 1 and self.truth.agreement(held_out, out) < _WORTH_GOING_ON * best:
+            best = max((self.truth[out].agreement(scores[out]) for scores in bar), default=-1.0)
+            if len(members) == 1 and self.truth[out].agreement(held_out[out]) < _WORTH_GOING_ON * best:
                 return [], None
         return members, held_out
 
@@ -198,18 +197,7 @@ class _Step:
         return _Tried(self.name, members, held_out, note)
 
 
-def _weights(scores: list[np.ndarray], truth: _Truth) -> np.ndarray:
-    """Stack, drop the members that hardly count, and stack again. If nothing holds up, a whisper of the best."""
-    spread = truth.stack(scores) * [each.std() for each in scores]
-    kept, weights = np.flatnonzero(spread > _NEGLIGIBLE * spread.sum()), np.zeros(len(scores))
-    if len(kept):
-        weights[kept] = truth.stack([scores[index] for index in kept])
-    if not weights.any():
-        weights[np.argmax([truth.agreement(each) for each in scores])] = 1e-2
-    return weights
-
-
-def _row(tried: _Tried, truth: _Truth, share: float) -> dict[str, Any]:
+def _row(tried: _Tried, truth: Truth, share: float) -> dict[str, Any]:
     inner = None if tried.held_out is None else truth.headline(tried.held_out)
     adaptive = any(member.aligner is not None or per_domain(member) for member in tried.members)
     return {
@@ -221,7 +209,7 @@ def _row(tried: _Tried, truth: _Truth, share: float) -> dict[str, Any]:
     }
 
 
-def _eye_warning(trials: Trials, truth: _Truth, split: str, job: Job) -> list[str]:
+def _eye_warning(trials: Trials, truth: Truth, split: str, job: Job) -> list[str]:
     """Eye movements show as slow waves at the front of the head. Do those alone predict the labels?"""
     if not (frontal := [name for name in trials.signal.ch_names if _FRONTAL.match(name)]):
         return []

@@ -22,6 +22,7 @@ from eegheads.training.augment import augment
 from eegheads.training.batches import domain_batches
 from eegheads.training.loop import History, Job, Objective, minimize
 from eegheads.training.recipes import TrainSettings
+from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import choose_device
 from eegheads.utils.moved import old_names
 
@@ -35,7 +36,8 @@ class Supervised(Objective):
         super().__init__(len(train), settings)
         self.model, self.validation = model, validation
         self.targets, self.strata = model.task.targets(train), model.task.strata(train)
-        self.weights = model.task.weights(self.targets, None, settings.class_weights)
+        people = train.subjects if one_label_each(train.subjects, self.targets) else None
+        self.weights = model.task.weights(self.targets, people, settings.class_weights)
         self.inputs = self.stage(train)
         self.validation_inputs = self.stage(validation) if len(validation) else None
 
@@ -48,7 +50,7 @@ class Supervised(Objective):
         return self.model.prepare(trials)
 
     def logits(self, x: Tensor, subjects: np.ndarray, domains: np.ndarray) -> Tensor:
-        return self.model(augment(x, self.settings) if self.training else x, None, subjects, domains)
+        return self.model.outputs(augment(x, self.settings) if self.training else x, subjects, domains)
 
     def batches(self, rng: np.random.Generator) -> list[np.ndarray]:
         if not (per_domain(self.model) and self.settings.domains_per_batch):
@@ -77,7 +79,11 @@ class Supervised(Objective):
 
     def loss(self, logits: Tensor, targets: np.ndarray, weights: np.ndarray, smoothing: float = 0.0) -> Tensor:
         losses = self.model.task.losses(
-            logits.to(self.like.dtype), torch.as_tensor(targets, device=logits.device), smoothing
+            logits.to(self.like.dtype),
+            torch.as_tensor(
+                targets, dtype=self.like.dtype if targets.dtype.kind == "f" else None, device=logits.device
+            ),
+            smoothing,
         )
         return (losses * torch.as_tensor(weights, dtype=losses.dtype, device=losses.device)).mean()
 

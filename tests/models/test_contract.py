@@ -3,6 +3,7 @@
 import copy
 import inspect
 import pickle
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -10,7 +11,7 @@ import torch
 from pushing import KNOWN, STRANGER, trained
 from recordings import write_npz
 
-from eegheads import Blend, EEGClassifier, EEGHeadsError, Model, build_model, fit
+from eegheads import Blend, EEGClassifier, EEGHeadsError, EEGRegressor, Model, build_model, fit
 
 #: A new kind of model needs a line here, with its class and its number of members, and one in `kinds`.
 KINDS = {
@@ -18,6 +19,7 @@ KINDS = {
     "moments": (EEGClassifier, 1),
     "personal": (EEGClassifier, 1),
     "blend": (Blend, 2),
+    "regressor": (EEGRegressor, 1),
 }
 NEW, DOMAIN = "sim05", str(STRANGER.domains[0])
 CHECKED, NETWORK_ONLY = set(), set()
@@ -25,11 +27,13 @@ CHECKED, NETWORK_ONLY = set(), set()
 
 @pytest.fixture(scope="module")
 def kinds(models):
+    numbers = replace(KNOWN, labels=np.log(KNOWN.x[:, :2].std(-1)), label_names=("left", "right"))
     return {
         "plain": trained("scratch", epochs=1),
         "moments": models["blend"].members[0],
         "personal": models["subject-lora"],
         "blend": models["blend"],
+        "regressor": fit(build_model("heegnet", numbers, task="regression"), numbers, "heegnet", epochs=1).model,
     }
 
 
@@ -87,17 +91,23 @@ def test_new_labels_reach_every_member_and_no_other_model(model):
     other, before = Blend(model.task), list(model.labels)
     model.labels = ["x", "y"]
     model.save_pretrained("renamed")
-    assert set(Model.from_pretrained("renamed").predict(KNOWN)) <= {"x", "y"} and other.labels == before
+    renamed = Model.from_pretrained("renamed")
+    assert all(each.labels == ["x", "y"] for each in (renamed, *renamed.members)) and other.labels == before
     with pytest.raises(EEGHeadsError, match="3 labels were given"):
         model.labels = ["x", "y", "z"]
 
 
-@covers("estimate predict_proba predict combine embed")
+@covers("estimate predict_proba predict predict_subjects combine embed")
 def test_a_model_answers(model):
     estimates = model.estimate(STRANGER, device="cpu")
     assert estimates.shape == (len(STRANGER), len(model.labels)) and estimates.std(0).min() > 0
-    assert np.allclose(model.predict_proba(STRANGER).sum(1), 1)
-    assert model.predict(STRANGER).tolist() == [model.labels[best] for best in estimates.argmax(1)]
+    if model.task.name == "regression":
+        assert np.array_equal(model.predict(STRANGER), estimates)
+        assert model.predict_subjects(STRANGER) == {NEW: pytest.approx(estimates.mean(0))}
+    else:
+        assert np.allclose(model.predict_proba(STRANGER).sum(1), 1)
+        assert model.predict(STRANGER).tolist() == [model.labels[best] for best in estimates.argmax(1)]
+        assert model.predict_subjects(STRANGER) == {NEW: model.labels[estimates.mean(0).argmax()]}
     assert np.allclose(model.combine([each.estimate(model.filtered(STRANGER)) for each in model.members]), estimates)
     vectors = model.embed(STRANGER)
     assert vectors.ndim == 2 and len(np.unique(vectors, axis=0)) == len(STRANGER) and NEW not in model.subjects
@@ -180,6 +190,7 @@ def test_a_model_travels(model, hub, logged_in):
     assert all(type(each) is type(model) and same(each, model) for each in [*copies, pickle.loads(pickle.dumps(model))])
 
 
+@pytest.mark.parametrize("kind", [kind for kind in KINDS if kind != "regressor"])
 def test_a_pickle_from_before_tasks_opens(model):
     old = copy.deepcopy(model)
     for state in [vars(each) for each in old.modules() if isinstance(each, Model)]:
@@ -191,20 +202,21 @@ def test_a_pickle_from_before_tasks_opens(model):
 
 
 @covers("backbone head adapter aligner preprocessing tied_curvature config accepts_loss_kwargs", network_only=True)
-@covers("require_single forward prepare aligned features logits personalised", network_only=True)
+@covers("require_single forward prepare aligned features outputs logits personalised", network_only=True)
 def test_each_member_is_a_network(model, kind):
     for member in model.members:
         member.require_single("This test")
         assert [getattr(getattr(member, key), "name", None) for key in member.parts] == [*member.parts.values()]
         assert member.preprocessing.filters and not member.tied_curvature and not member.accepts_loss_kwargs
-        assert member.config.to_dict() == {} and (member.aligner is not None) == (kind == "personal")
+        assert member.config.to_dict() == {} and (member.aligner is not None) == (kind in ("personal", "regressor"))
         trials = member.filtered(model.filtered(KNOWN[:5]))
         inputs = member.prepare(trials)
         batch, outputs = inputs.batch(slice(None), member.backbone.scale), member.logits(inputs)
         assert np.allclose(member.task.estimates(outputs.numpy()), member.estimate(trials, "none"), atol=1e-6)
         with member.personalised(inputs.subjects, 5):
             torch.testing.assert_close(member.head(member.features(**batch)), outputs)
-        torch.testing.assert_close(member(**batch), outputs)
+        torch.testing.assert_close(member.outputs(**batch), outputs)
+        torch.testing.assert_close(member(**batch), member.task.finished(outputs))
         assert sum(map(len, member.aligned(trials))) == 5
 
 

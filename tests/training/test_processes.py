@@ -22,7 +22,7 @@ from torch.amp import GradScaler
 from torch.testing import assert_close
 
 from eegheads import EEGClassifier, EEGHeadsError, Notice, build_model, fit, merge_runs
-from eegheads.evaluation.results import per_recording
+from eegheads.evaluation.tables import per_recording
 from eegheads.training.loop import update
 
 EXACTLY = {"atol": 0, "rtol": 0}

@@ -11,7 +11,7 @@ import pytest
 import released
 
 import eegheads
-from eegheads.evaluation.results import prediction_table
+from eegheads.evaluation.tables import prediction_table
 from eegheads.utils.moved import MOVED
 
 NAMES = released.read(released.NAMES)

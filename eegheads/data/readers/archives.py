@@ -3,16 +3,19 @@
 import math
 import struct
 import zipfile
+from contextlib import suppress
 from pathlib import Path
 
 import numpy as np
 
 from eegheads.data.cut import Cut
+from eegheads.data.metadata import checked_columns
 from eegheads.data.readers import limits
 from eegheads.data.recording import Recording, from_array
 from eegheads.errors import EEGHeadsError, listing
 
 _KEYS = ("x", "sfreq", "ch_names", "labels", "unit", "subjects", "sessions", "runs")
+_MOST_BYTES = 1024  # for each trial, in an array of metadata
 
 
 def open_npz(path: Path, name: str, cut: Cut) -> Recording:
@@ -21,10 +24,24 @@ def open_npz(path: Path, name: str, cut: Cut) -> Recording:
         if missing := [key for key in _KEYS[:3] if key not in members]:
             raise EEGHeadsError(f"{name} lacks the arrays {listing(missing)}; it has {listing(members)}. Add them.")
         arrays = {key: _array(path, archive, members[key], f"{key} in {name}") for key in _KEYS if key in members}
+        further = {}
+        for key in members.keys() - _KEYS:
+            with suppress(EEGHeadsError, ValueError):  # whatever else the archive holds need not be readable
+                if members[key].file_size <= _MOST_BYTES * max(np.shape(arrays["x"])[:1], default=0) + 1024:
+                    further[key] = _array(path, archive, members[key], key)
     x, sfreq, unit = arrays.pop("x"), arrays.pop("sfreq").item(), arrays.pop("unit", None)
     unit = None if unit is None else unit.astype(str).item()
     limits.require_sane(name, x.shape[1] if x.ndim == 3 else 1, float(sfreq))
-    return from_array(name, x, arrays.pop("labels", None), sfreq, arrays.pop("ch_names"), unit, cut, None, **arrays)
+    recording = from_array(
+        name, x, arrays.pop("labels", None), sfreq, arrays.pop("ch_names"), unit, cut, None, **arrays
+    )
+    fitting = {
+        key: array for key, array in sorted(further.items()) if array.shape[:1] in ((), (len(x),)) and array.ndim < 3
+    }
+    recording.metadata = checked_columns(
+        fitting | ({} if recording.events is None else {"labels": recording.events}), len(x)
+    )
+    return recording
 
 
 def _array(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> np.ndarray:

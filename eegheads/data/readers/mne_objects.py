@@ -118,15 +118,20 @@ def from_epochs(epochs: Any, name: str, cut: Cut, declared: list[str] | None = N
         groups=_groups_in(epochs.metadata, name),
         dropped=dropped,
         anchored=True,
+        metadata={str(key): list(map(str, cells)) for key, cells in _by_column(epochs.metadata).items()},
     )
+
+
+def _by_column(metadata: Any) -> Any:
+    """Without pandas, MNE reads a list of rows."""
+    if isinstance(metadata, list):
+        return {key: [row[key] for row in metadata] for key in metadata[0]}
+    return {} if metadata is None else metadata
 
 
 def _groups_in(metadata: Any, name: str) -> dict[str, list[str]]:
     """The subject, session and run of each epoch, where its metadata say."""
-    if metadata is None:
-        return {}
-    if isinstance(metadata, list):  # without pandas, MNE reads a list of rows
-        metadata = {key: [row[key] for row in metadata] for key in metadata[0]}
+    metadata = _by_column(metadata)
     titles = {re.sub(r"_?(id|name|code|number|num|nr|no)$", "", column_key(str(key))): key for key in metadata}
     groups = {}
     for group, words in _GROUPS.items():

@@ -141,6 +141,7 @@ def _take_table(recording: Recording, table: Table) -> None:
     values = [value * (value != kind) for kind, value in zip(kinds, cells.get("value", [""] * len(rows)), strict=True)]
     recording.onsets = np.array([table.number(row, "onset") for row in rows], dtype=float)
     recording.durations = np.nan_to_num(np.array([to_number(row.get("duration", "")) for row in rows], dtype=float))
+    recording.metadata = {key: [row[key] for row in rows] for key in table.columns}
     recording.event_columns = {key: cells[key] for key in worded if key not in naming[:1]} | {
         "": kinds,
         "value": values,

@@ -1,0 +1,56 @@
+"""Scores on the terminal."""
+
+from typing import Any
+
+_MOST_SUBJECTS = 12
+
+
+def _number(value: float | None) -> str:
+    return "-" if value is None else f"{value:z.3f}"
+
+
+def _span(interval: list[float] | None) -> str:
+    return " to ".join(map(_number, interval)) if interval else "-"
+
+
+def _table(titles: list[str], rows: dict[str, list[str]]) -> None:
+    print()
+    for name, cells in (("", titles), *rows.items()):
+        print(
+            f"{name:<20}"
+            + "".join(f"{cell:>{max(10, 2 + len(title))}}" for cell, title in zip(cells, titles, strict=True))
+        )
+
+
+def print_scores(metrics: dict[str, Any]) -> None:
+    if metrics.get("verdict"):
+        print(metrics["verdict"])
+    if people := metrics.get("subject_level"):
+        print(f"One answer a person, for {people['subjects']} people (p = {people['p_value']:.2g} against chance):")
+        rows = {
+            name: [_number(people[name]), _span(people["interval"][name]), _number(chance)]
+            for name, chance in people["chance_levels"].items()
+        }
+        _table(["score", "    95% interval", "chance"], rows)
+        print()
+    print(metrics["protocol"])
+    if not metrics["per_subject"]:
+        return
+    rows = {
+        name: list(map(_number, (metrics[name], chance, metrics["overall"][name])))
+        for name, chance in metrics["chance_levels"].items()
+    }
+    _table(["subjects alike", "chance", "trials alike"], rows)
+    if len(targets := metrics.get("per_target", ())) > 1:
+        _table(list(rows), {label: [_number(own[name]) for name in rows] for label, own in targets.items()})
+    if not people:
+        each = sorted(metrics["per_subject"].values())
+        named = ", ".join(f"{name} {value:.2f}" for name, value in metrics["per_subject"].items())
+        print(
+            "\nBy subject:",
+            named if len(each) <= _MOST_SUBJECTS else f"{each[0]:.2f} to {each[-1]:.2f}; see metrics.json",
+        )
+    if confounds := metrics.get("confounds"):
+        alone, name = confounds.get("subject_level", confounds), next(iter(rows))
+        print(f"\nFrom {', '.join(confounds['columns'])} alone, with no EEG: {name} {_number(alone[name])}.")
+        print(confounds["verdict"])

@@ -1,0 +1,113 @@
+"""What columns such as age and sex predict without any EEG, and whether the EEG adds to that."""
+
+from collections.abc import Sequence
+
+import numpy as np
+from scipy import linalg, stats
+
+from eegheads.data.metadata import column_of, is_missing, numbers_in
+from eegheads.data.splits import in_order
+from eegheads.data.trials import Trials
+from eegheads.errors import EEGHeadsError, listing, notice
+from eegheads.tasks.base import Table, Task
+from eegheads.tasks.subjects import subject_means
+from eegheads.training.truth import one_label_each
+
+#: In a table of predictions, what starts the name of a confound, and of an estimate from the confounds alone.
+GIVEN, ALONE = "confound_", "confounds_"
+
+
+def check_confounds(names: Sequence[str], *data: Trials | None) -> None:
+    for trials in filter(None, data):
+        if labels := set(map(str.lower, names)) & set(map(str.lower, trials.label_names)):
+            raise EEGHeadsError(
+                f"{listing(sorted(labels))} is a label, so it cannot be a confound as well. Drop it there."
+            )
+        for name in names:
+            if (column := column_of(trials.metadata, name)).ndim > 1:
+                raise EEGHeadsError(f"The confound {name} has several values for each trial. Give it one.")
+            if (gaps := np.array(list(map(is_missing, column.tolist())))).all():
+                raise EEGHeadsError(f"The confound {name} has no value. Fill it in, or drop it.")
+            if gaps.any():
+                notice(f"{listing(in_order(trials.subjects[gaps]), 5)} have no {name}; the training mean stands in.")
+
+
+def _encoded(known: np.ndarray, cells: np.ndarray, knots: int = 0) -> np.ndarray:
+    """`cells` as numbers that are standardised by the `known` ones, or as one column for each known category."""
+    if (values := numbers_in(np.concatenate([known, cells]))) is None:
+        texts = [np.char.lower(np.char.strip(each.astype(str))) for each in (known, cells)]
+        categories = [name for name in np.unique(texts[0]) if not is_missing(name)]
+        return np.where(
+            np.isin(texts[1], categories)[:, None],
+            texts[1][:, None] == categories,
+            (texts[0][:, None] == categories).mean(0),
+        )
+    seen = values[: len(known)][np.isfinite(values[: len(known)])]
+    if not len(seen):
+        return np.zeros((len(cells), 1))
+    z = np.nan_to_num((values[len(known) :] - seen.mean()) / (seen.std() or 1.0))[:, None]
+    return np.hstack([z, z**2, z**3, (z - np.quantile(z, np.arange(1, knots) / knots)).clip(0) ** 3]) if knots else z
+
+
+def confound_columns(names: Sequence[str], task: Task, development: Trials, test: Trials) -> Table:
+    """For each test trial: its confounds, and what a linear model of them alone, fitted to `development`, estimates."""
+    known, new = ([column_of(side.metadata, name) for name in names] for side in (development, test))
+    x, unseen = (np.hstack(list(map(_encoded, known, side))).astype(float) for side in (known, new))
+    targets = task.targets(development)
+    if one_label_each(development.subjects, targets):
+        x, targets = subject_means(x, development.subjects), targets[np.unique(development.subjects, True)[1]]
+    estimates = task.estimate_columns(task.linear_baseline(x, targets, unseen))
+    given = {GIVEN + name: column.astype(str) for name, column in zip(names, new, strict=True)}
+    return given | {ALONE + key: column for key, column in estimates.items()}
+
+
+def without_eeg(table: Table) -> Table:
+    """The table with the estimates of the confounds in place of the model's."""
+    return table | {key.removeprefix(ALONE): column for key, column in table.items() if key.startswith(ALONE)}
+
+
+def added_p_value(table: Table, task: Task) -> float | None:
+    """One-sided: do the model's outputs follow the labels once the confounds are taken out of both?
+
+    This is the generalised covariance measure of Shah and Peters (2020), with one term for each person. A number
+    enters as a cubic spline, so that a model which merely reads age off the EEG gains nothing by a bend.
+    """
+    subjects, targets = table["subject"], task.targets_in(table)
+    names, first = np.unique(subjects, return_index=True)
+    columns = [column for key, column in table.items() if key.startswith(GIVEN)]
+    knots = min(4, 1 + len(names) // (20 * len(columns)))
+    # Each fold's model has an offset of its own, which says nothing of any one person.
+    x = np.hstack(
+        [*(_encoded(column, column, knots) for column in columns), table["fold"][:, None] == np.unique(table["fold"])]
+    )
+    outputs, truth = task.outputs(task.estimates_in(table)), task.ridge_targets(targets)
+    known = np.isfinite(targets).reshape(len(targets), -1) | np.zeros(truth.shape, bool)
+    if one_label_each(subjects, targets):
+        x, outputs, truth, known, subjects = (
+            subject_means(x, subjects),
+            subject_means(outputs, subjects),
+            truth[first],
+            known[first],
+            names,
+        )
+    products, rank = np.zeros(truth.shape), 0
+    for j, rows in enumerate(known.T):
+        both = np.stack([outputs[rows, j], truth[rows, j]], 1)
+        solution, _, rank, _ = (
+            linalg.lstsq(x[rows], both, 1e-9) if rows.any() else (np.zeros((x.shape[1], 2)), 0, rank, 0)
+        )
+        products[rows, j] = (both - x[rows] @ solution).prod(1)
+    terms = subject_means(products, subjects).sum(1)
+    freedom = len(terms) - 1 - (rank if len(subjects) == len(terms) else 0)
+    if freedom < 2:
+        return None
+    return 1.0 if terms.std() < 1e-12 else float(stats.t.sf(terms.mean() * freedom**0.5 / terms.std(), freedom))
+
+
+def added_words(names: Sequence[str], p_value: float | None, adds: bool) -> str:
+    columns = " and ".join(names) if len(names) < 3 else listing(names)
+    if p_value is None:
+        return f"There are too few subjects to tell whether the EEG adds anything to {columns}."
+    if adds:
+        return f"The EEG adds to {columns} (p = {p_value:.2g})."
+    return f"The EEG adds nothing to {columns} that this study can show (p = {p_value:.2g})."

@@ -1,0 +1,93 @@
+"""One answer a person, how sure its score is, and whether it beats knowing nothing."""
+
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from eegheads.evaluation.statistics import ALPHA, confidence_interval, paired_p_values
+from eegheads.evaluation.tables import by_seed, per_subject
+from eegheads.tasks.base import Table, Task
+from eegheads.tasks.subjects import mean_of
+
+_DRAWS, _ENOUGH_SUBJECTS = 2000, 6
+
+
+def resampling_weights(targets: np.ndarray) -> np.ndarray:
+    """How often each person occurs in each draw, with the sample itself first. Classes keep their sizes."""
+    strata = targets if targets.ndim == 1 else np.zeros(len(targets), int)
+    rng, weights = np.random.default_rng(0), np.ones((1 + _DRAWS, len(targets)))
+    for stratum in np.unique(strata):
+        size = int((strata == stratum).sum())
+        weights[1:, strata == stratum] = rng.multinomial(size, np.full(size, 1 / size), _DRAWS)
+    return weights
+
+
+def tail_share(targets: np.ndarray) -> float:
+    """Resampling few people understates their spread, so the percentiles are widened as Student's t would be."""
+    counts = np.unique(targets, return_counts=True)[1] if targets.ndim == 1 else np.array([len(targets)])
+    size = max(2, counts.min())
+    return float(stats.norm.cdf(stats.t.ppf(ALPHA / 2, size - 1) * (size / (size - 1)) ** 0.5))
+
+
+def _interval(draws: np.ndarray, tail: float) -> list[float] | None:
+    draws = draws[1:][np.isfinite(draws[1:])]
+    return np.quantile(draws, [tail, 1 - tail]).tolist() if len(draws) > _DRAWS / 2 else None
+
+
+def subject_level(table: Table, task: Task) -> dict[str, Any]:
+    """The scores of each person's mean estimates, averaged over seeds, with intervals and a one-sided p-value."""
+    everyone = per_subject(table, task)
+    seeds = list(by_seed(everyone).values()) or [everyone]
+    targets = task.targets_in(seeds[0])
+    weights, tail = resampling_weights(targets), tail_share(targets)
+    summaries = [task.summarize(each) for each in seeds]
+    drawn = [task.resampled(each, weights) for each in seeds]
+    details = [task.details(each, weights) for each in seeds]
+
+    def mean(values: list[Any]) -> Any:
+        return None if any(value is None for value in values) else np.mean(values, 0)
+
+    def described(name: str, label: Any) -> dict[str, Any]:
+        draws = mean([each[name][label] for each in details])
+        return {"value": float(draws[0]) if np.isfinite(draws[0]) else None, "interval": _interval(draws, tail)}
+
+    values = {name: mean([each[name] for each in summaries]) for name in drawn[0]}
+    found: dict[str, Any] = {name: value if value is None else float(value) for name, value in values.items()}
+    found |= {
+        "interval": {name: _interval(mean([each[name] for each in drawn]), tail) for name in drawn[0]},
+        "p_value": max(_p_value(each, task) for each in seeds),
+        "subjects": len(targets),
+        "chance": summaries[0]["chance"],
+        "chance_levels": summaries[0]["chance_levels"],
+    }
+    if details[0]:
+        labels = next(iter(details[0].values()))
+        found["per_class"] = {str(label): {name: described(name, label) for name in details[0]} for label in labels}
+    return found
+
+
+def _p_value(people: Table, task: Task) -> float:
+    """By shuffling labels among people where the task can, and else by flipping the signs of their leads on chance."""
+    own, blind = task.subject_scores(people)
+    two_sided = task.chance_p_value(people) or paired_p_values(own - blind)[1]
+    lead = mean_of(blind - own if task.less_is_better else own - blind)
+    return 1.0 if two_sided >= 1 else two_sided / 2 if lead > 1e-12 else 1 - two_sided / 2
+
+
+def verdict(scores: dict[str, Any], table: Table, task: Task) -> str | None:
+    """A sentence if the model does not beat chance, or does so by no more than noise."""
+    level = scores.get("subject_level", scores)
+    value, chance, sign = level[task.headline], level["chance"], -1 if task.less_is_better else 1
+    figures = f"{task.headline.replace('_', ' ').replace('mae', 'MAE')} {value:.3f} against {chance:.3f}"
+    if sign * (value - chance) <= 1e-9:
+        return f"The model found nothing: it does not beat {task.chance_words} ({figures})."
+    if "p_value" in level:
+        doubtful, figures = level["p_value"] >= ALPHA, f"{figures}, p = {level['p_value']:.2f}"
+    else:
+        own, blind = task.subject_scores(table)
+        interval = confidence_interval(sign * (own - blind)) if len(own) >= _ENOUGH_SUBJECTS else None
+        doubtful = interval is not None and interval[0] <= 0
+    if doubtful:
+        return f"The model found nothing certain: it does not beat {task.chance_words} by more than noise ({figures})."
+    return None

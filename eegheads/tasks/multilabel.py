@@ -1,0 +1,155 @@
+"""Several labels, each of which a trial has or lacks."""
+
+import re
+from typing import Any
+
+import numpy as np
+from scipy.special import expit, logit
+from torch import Tensor
+from torch.nn import functional as F
+
+from eegheads.data.metadata import as_numbers, is_missing
+from eegheads.data.splits import in_order
+from eegheads.data.trials import Trials
+from eegheads.errors import EEGHeadsError, listing
+from eegheads.tasks import class_scores
+from eegheads.tasks.base import TASKS, Table
+from eegheads.tasks.classification import Classification
+from eegheads.tasks.several import SeveralTargets, known_only
+from eegheads.tasks.subjects import balancing_weights
+
+_WORDS = dict.fromkeys(("yes", "y", "true", "present"), "1") | dict.fromkeys(("no", "n", "false", "absent"), "0")
+
+
+def _as_classes(targets: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The known values of one label as two classes."""
+    known = np.isfinite(targets)
+    return targets[known].astype(int), np.stack([1 - probabilities[known], probabilities[known]], 1)
+
+
+@TASKS.register("multilabel")
+class MultiLabel(SeveralTargets):
+    """Each output is the logit of one label. Each metric is the mean over the labels of its value for two classes."""
+
+    headline, noun = "balanced_accuracy", "labels"
+
+    @classmethod
+    def read(cls, trials: Trials) -> tuple[list[Any], np.ndarray]:
+        """Columns of 0 and 1 or of yes and no, or one column of lists such as "spike;slowing"."""
+        if trials.labels is None:
+            raise EEGHeadsError("The trials have no labels, and training needs them. Name the columns with --labels.")
+        cells, which = np.unique(np.asarray(trials.labels, str), return_inverse=True)
+        plain = np.array([_WORDS.get(cell.strip().lower(), cell) for cell in cells.tolist()])
+        if not trials.several_labels and any(
+            re.search("[a-z;|+]", cell, re.IGNORECASE) and not is_missing(cell) for cell in plain
+        ):
+            lists = [{name.strip() for name in re.split("[;|+,]", cell)} - {"", "none"} for cell in cells.tolist()]
+            unknown = np.array([is_missing(cell) and cell.lower() != "none" for cell in cells.tolist()])
+            names = sorted({name for own, gap in zip(lists, unknown, strict=True) if not gap for name in own})
+            return names, np.where(unknown[:, None], np.nan, [[name in own for name in names] for own in lists])[which]
+        values = as_numbers(plain, "The task multilabel")
+        if strange := sorted(set(values[np.isfinite(values)].tolist()) - {0, 1}):
+            raise EEGHeadsError(
+                f"The task multilabel takes labels of 0 and 1, or yes and no; found {listing(strange, 4)}."
+            )
+        values = values[which].reshape(trials.labels.shape if trials.several_labels else (-1, 1))
+        return list(trials.label_names) or list(range(values.shape[1])), values
+
+    def targets(self, trials: Trials) -> np.ndarray:
+        names, values = self.read(trials)
+        if not trials.several_labels and names not in ([*trials.label_names], [0]) and set(names) <= set(self.labels):
+            absent = 0 * values.sum(1)  # these lists need not name every label that the model knows
+            return np.stack([values[:, names.index(name)] if name in names else absent for name in self.labels], 1)
+        return super().targets(trials)
+
+    def strata(self, trials: Trials) -> np.ndarray:
+        """Whether a trial has the first label."""
+        return np.where(self.targets(trials)[:, 0] == 1, str(self.labels[0]), f"not {self.labels[0]}")
+
+    def column_weights(self, targets: np.ndarray, subjects: np.ndarray | None, balanced: bool) -> np.ndarray:
+        return balancing_weights(targets, subjects) if balanced else super().column_weights(targets, subjects, False)
+
+    def losses(self, outputs: Tensor, targets: Tensor, smoothing: float = 0.0) -> Tensor:
+        targets = targets.view_as(outputs).to(outputs.dtype)
+        truth = targets.nan_to_num() * (1 - smoothing) + smoothing / 2
+        return F.binary_cross_entropy_with_logits(outputs, truth, reduction="none") * ~targets.isnan()
+
+    def ridge_targets(self, targets: np.ndarray) -> np.ndarray:
+        return np.nan_to_num(targets - 0.5)
+
+    def loss_and_slope(self, outputs: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        truth = np.nan_to_num(targets)
+        return np.logaddexp(0, outputs) - truth * outputs, expit(outputs) - truth
+
+    def estimates(self, outputs: np.ndarray) -> np.ndarray:
+        return expit(outputs)
+
+    def outputs(self, estimates: np.ndarray) -> np.ndarray:
+        return logit(estimates.clip(1e-15, 1 - 1e-15))
+
+    def answers(self, estimates: np.ndarray) -> np.ndarray:
+        return (estimates > 0.5).astype(int)
+
+    def estimate_columns(self, estimates: np.ndarray) -> Table:
+        return self.columns("prediction", self.answers(estimates)) | self.columns("p", estimates)
+
+    def _each(self, table: Table) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
+        """For each label: which trials have a value, those values, and the probabilities of no and yes."""
+        pairs = zip(self.targets_in(table).T, self.estimates_in(table).T, strict=True)
+        return [(np.isfinite(targets), *_as_classes(targets, estimates)) for targets, estimates in pairs]
+
+    def score_each(self, table: Table, subjects: np.ndarray | None) -> list[dict[str, Any]]:
+        return [
+            class_scores.score(targets, both, subjects=None if subjects is None else subjects[known])
+            if known.any()
+            else dict.fromkeys(class_scores.METRICS)
+            for known, targets, both in self._each(table)
+        ]
+
+    def chance_levels(self, table: Table) -> dict[str, float]:
+        each = [
+            class_scores.chance_levels(t, 2, table["subject"][known])
+            for known, t, _ in self._each(table)
+            if known.any()
+        ]
+        return {name: float(np.mean([levels[name] for levels in each])) for name in each[0]}
+
+    def resampled(self, table: Table, weights: np.ndarray) -> dict[str, np.ndarray]:
+        each = [
+            class_scores.resampled(t, both, weights[:, known]) for known, t, both in self._each(table) if known.any()
+        ]
+        return {name: np.mean([scores[name] for scores in each], 0) for name in class_scores.METRICS}
+
+    def details(self, table: Table, weights: np.ndarray) -> dict[str, dict[Any, np.ndarray]]:
+        each = zip(self.labels, self._each(table), strict=True)
+        found = {
+            label: class_scores.by_class(t, both, weights[:, known]) for label, (known, t, both) in each if known.any()
+        }
+        return {
+            name: {label: own[name][1] for label, own in found.items() if 1 in own[name]}
+            for name in ("sensitivity", "specificity", "auroc")
+        }
+
+    def subject_scores(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
+        """The recall of no and of yes for each label. A label that shows only one of them has that one twice."""
+        targets, answers = self.targets_in(table), self.answers(self.estimates_in(table))
+        members = (np.array(in_order(table["subject"]))[:, None] == table["subject"]).astype(np.float32)
+        no, yes = (known_only(np.where(targets == value, answers == value, np.nan), members) for value in (0, 1))
+        has_no, has_yes = np.isfinite(no).any(0), np.isfinite(yes).any(0)
+        own = np.hstack([np.where(has_no, no, yes), np.where(has_yes, yes, no)])
+        blind, scored = 0 * own + np.tile(np.where(has_no & has_yes, 0.5, 1.0), 2), np.tile(has_no | has_yes, 2)
+        return own[:, scored], blind[:, scored]
+
+    def noise(self, targets: np.ndarray) -> float:
+        return max(Classification([0, 1]).noise(column[np.isfinite(column)]) for column in targets.T)
+
+    def one_baseline(self, x: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
+        return Classification([0, 1]).linear_baseline(x, targets.astype(int), new)[:, 1]
+
+    def groups(self, targets: np.ndarray) -> list[tuple[Any, np.ndarray, np.ndarray]]:
+        """The trials that have each label; all trials if none has it."""
+        masks = [has if has.any() else ~has for has in (targets == 1).T]
+        return list(zip(self.labels, masks, np.eye(len(self.labels)), strict=True))
+
+    def believed(self, estimates: np.ndarray) -> np.ndarray:
+        return self.answers(estimates).astype(float)

@@ -1,0 +1,129 @@
+"""Studies with one label a person: their scores, intervals, confounds and refit."""
+
+import csv
+import json
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from cohorts import cohort, write_cohort
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from sklearn import metrics as sk
+
+from eegheads import EEGHeadsError, Model, build_model, fit
+from eegheads.tasks import class_scores
+from eegheads.tasks.classification import as_task
+from eegheads.training.blending import blend_weights
+from eegheads.training.truth import Truth
+
+RIDGE = {"backbone": "clinical", "head": {"name": "flatten", "standardize": True}, "solver": "ridge", "band": "none"}
+
+
+def run(trials, **protocol):
+    return fit(build_model("linear-probe", trials, **RIDGE), trials, "linear-probe", **RIDGE, **protocol)
+
+
+@settings(max_examples=20)
+@given(st.integers(0, 999), st.integers(2, 4))
+def test_the_metrics_of_a_draw_are_scikit_learns_on_the_drawn_people(seed, classes):
+    rng = np.random.default_rng(seed)
+    targets, counts = np.arange(20) % classes, np.r_[[1] * classes, rng.integers(0, 4, 20 - classes)]
+    probabilities = rng.dirichlet(np.ones(classes), 20).round(1)  # with ties
+    found = class_scores.resampled(targets, probabilities, counts[None].astype(float))
+    truth, scores = targets.repeat(counts), probabilities.repeat(counts, 0)
+    answers, positives = scores.argmax(1), [1] if classes == 2 else range(classes)
+    expected = {
+        "balanced_accuracy": sk.balanced_accuracy_score(truth, answers),
+        "accuracy": sk.accuracy_score(truth, answers),
+        "kappa": sk.cohen_kappa_score(truth, answers),
+        "weighted_f1": sk.f1_score(truth, answers, average="weighted"),
+        "auroc": np.mean([sk.roc_auc_score(truth == c, scores[:, c]) for c in positives]),
+        "auc_pr": np.mean([sk.average_precision_score(truth == c, scores[:, c]) for c in positives]),
+    }
+    assert {name: draws[0] for name, draws in found.items()} == pytest.approx(expected)
+
+
+def test_the_command_leads_with_one_answer_a_person(cli, tmp_path):
+    data, out = write_cohort(tmp_path / "data.npz", cohort(windows=3)), tmp_path / "run"
+    flags = ("--backbone", "band-covariance", "--head", "flatten", "--set", "solver=ridge", "--cv", 3, "--out", out)
+    said = cli("fit", "linear-probe", data, *flags, "--confounds", "age,sex").stdout
+    metrics, people = (
+        json.loads((out / "metrics.json").read_text()),
+        list(csv.DictReader((out / "subjects.csv").open())),
+    )
+    level, (truth, answers) = (
+        metrics["subject_level"],
+        ([row[key] for row in people] for key in ("label", "prediction")),
+    )
+    assert len(people) == 24 and level["balanced_accuracy"] == pytest.approx(sk.balanced_accuracy_score(truth, answers))
+    assert level["per_class"]["patient"]["specificity"]["value"] == pytest.approx(
+        sk.recall_score(truth, answers, pos_label="control")
+    )
+    assert level["p_value"] < 0.01 and level["interval"]["auroc"][0] > 0.5 and metrics["confounds"]["eeg_adds"]
+    assert said.index("One answer a person") < said.index("--refit") < said.index("The EEG adds to age and sex")
+    assert "p00" not in said and "One answer a person" in (out / "README.md").read_text()
+    assert "With one answer a person" in (out / "report.html").read_text()
+
+
+def test_a_long_recording_outweighs_no_one():
+    trials = cohort()
+    longer = trials[np.r_[: len(trials), np.tile(np.arange(4, 8), 10)]]
+    plain = RIDGE | {"pool_subjects": True}
+    once, often = (fit(build_model("linear-probe", each, **plain), each, cv=2, **plain) for each in (trials, longer))
+    np.testing.assert_allclose(often.model.predict_proba(trials), once.model.predict_proba(trials), atol=1e-3)
+    assert often.metrics["subject_level"]["auroc"] == once.metrics["subject_level"]["auroc"]
+
+
+def test_with_shuffled_labels_the_interval_covers_chance_and_the_verdict_says_so():
+    covered = doubted = 0
+    for seed in range(20):
+        trials = cohort(30, 2, seed)
+        metrics = run(
+            replace(trials, labels=np.random.default_rng(seed).permutation(trials.labels[::2]).repeat(2)), cv=4
+        ).metrics
+        low, high = metrics["subject_level"]["interval"]["balanced_accuracy"]
+        covered += low <= 0.5 <= high
+        doubted += "does not beat chance" in (metrics["verdict"] or "")
+    assert covered >= 17 and doubted >= 17
+
+
+def test_eeg_that_carries_only_age_adds_nothing_to_age():
+    results = [run(cohort(60, 2, seed, follows_age=True), cv=4, confounds="age").metrics for seed in range(5)]
+    assert all(metrics["verdict"] is None and metrics["confounds"]["balanced_accuracy"] > 0.7 for metrics in results)
+    assert all("The EEG adds nothing to age" in metrics["confounds"]["verdict"] for metrics in results)
+
+
+def test_refit_keeps_the_score_and_saves_a_model_of_everyone(tmp_path):
+    trials = cohort()
+    refitted, folded, everyone = run(trials, cv=2, refit=True), run(trials, cv=2), run(trials, cv=0)
+    refitted.save(tmp_path)
+    saved = Model.from_pretrained(tmp_path)
+    assert saved.evaluation["subject_level"] == folded.metrics["subject_level"]
+    assert "trained on all the data" in saved.evaluation["protocol"] and "--refit" not in saved.evaluation["protocol"]
+    np.testing.assert_allclose(saved.predict_proba(trials), everyone.model.predict_proba(trials), atol=1e-6)
+    assert not np.allclose(saved.predict_proba(trials), folded.model.predict_proba(trials), atol=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("protocol", "message"),
+    [
+        ({"refit": True}, "Give --cv"),
+        ({"refit": True, "cv": 2, "fold": 0}, "no --fold"),
+        ({"confounds": "height"}, "no column height"),
+        ({"confounds": "age", "cv": 0}, "nothing is held out"),
+    ],
+)
+def test_what_cannot_be_obeyed_is_refused(protocol, message):
+    with pytest.raises(EEGHeadsError, match=message):
+        run(cohort(), **protocol)
+
+
+@pytest.mark.parametrize("strength", [0, 2])
+def test_the_usual_candidates_give_way_only_to_clear_evidence(strength):
+    rng, targets = np.random.default_rng(0), np.arange(60) % 2
+    signs = np.array([[1, -1], [-1, 1]])[targets]
+    outputs = [(size + rng.normal(size=(60, 1))) * signs for size in (0.5, 0.5, strength, *[0] * 10)]
+    truth = Truth.of(as_task(2), targets.repeat(50), np.arange(60).repeat(50))  # fifty windows are still one person
+    weights = blend_weights([each.repeat(50, 0) for each in outputs], truth, usual=[0, 1])
+    assert (weights[2] > 0) == bool(strength) and not weights[3:].any() and weights.any()
