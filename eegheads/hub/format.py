@@ -15,7 +15,7 @@ from torch import Tensor
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing
 from eegheads.utils.files import read_text, replacing, write_bytes, write_text
 
-FORMAT_VERSION = 3  # version 2 lacks only `implied` in the cut, whose default is right for it
+FORMAT_VERSION = 2
 CONFIG, WEIGHTS, CARD = "config.json", "model.safetensors", "README.md"
 PEFT_FILES = ("adapter_config.json", "adapter_model.safetensors")
 _NEXT_CONFIG = ".config.next.json"
