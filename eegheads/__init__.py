@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from eegheads.adapters.base import target_shapes as target_shapes
     from eegheads.adapters.targets import Term as Term
     from eegheads.analysis.comparison import compare as compare
+    from eegheads.analysis.embedding import write_embeddings as write_embeddings
     from eegheads.analysis.explanation import explain as explain
     from eegheads.analysis.report import write_report as write_report
     from eegheads.backbones.base import Backbone as Backbone
@@ -83,6 +84,7 @@ _HOMES = {
     "register_head": "integrations.plugins",
     "simulate": "data.simulate",
     "target_shapes": "adapters.base",
+    "write_embeddings": "analysis.embedding",
     "write_report": "analysis.report",
 }
 __all__ = list(_HOMES)

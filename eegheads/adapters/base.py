@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor, nn
 
-from eegheads.adapters.targets import Term, adaptable_layers, choose, default_targets
+from eegheads.adapters.targets import Term, adaptable_layers, choose, default_targets, effective
 from eegheads.errors import EEGHeadsError
 from eegheads.hub.format import Saved
 from eegheads.layers.part import Part
@@ -75,5 +75,11 @@ class SubjectAdapter(Part):
 def target_shapes(model: Any, patterns: Sequence[str] | None) -> dict[str, tuple[int, ...]]:
     """The weight shapes of the chosen layers: by default the backbone's usual ones, or the head's if it has none."""
     layers = adaptable_layers(model)
-    patterns = patterns or [f"backbone.{name}" for name in default_targets(model.backbone)] or ["head.*"]
-    return {name: tuple(layers[name].weight.shape) for name in choose(layers, patterns)}
+    usual = [f"backbone.{name}" for name in default_targets(model.backbone)] or ["head.*"]
+    names = effective(model, choose(layers, patterns or usual), patterns or (), lambda x: [model.outputs(x)])
+    lora = model.backbone.lora or {}
+    if lora.get("use_dora") and {f"backbone.{name}" for name in lora["targets"]} & set(names):
+        raise EEGHeadsError(
+            "DoRA rescales its layers, so a subject adapter cannot share them. Start from model.merged()."
+        )
+    return {name: tuple(layers[name].weight.shape) for name in names}

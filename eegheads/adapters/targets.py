@@ -1,18 +1,23 @@
 """Choose layers by name, and run them with other weights for each trial."""
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import ExitStack, contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass
 from fnmatch import fnmatchcase
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
 from eegheads.errors import EEGHeadsError, listing, notice
+from eegheads.layers.modes import evaluating
 
 Layer = nn.Linear | nn.Conv1d | nn.Conv2d
+_AS_SAVED = ContextVar("as_saved", default=False)
 
 
 def adaptable_layers(root: nn.Module) -> dict[str, Layer]:
@@ -41,6 +46,59 @@ def choose(layers: dict[str, Layer], patterns: Sequence[str]) -> list[str]:
     if idle := [pattern for pattern in patterns if not any(matches(name, pattern) for name in chosen)]:
         notice(f"No layer matches the adapter targets {listing(idle)}; the others apply.")
     return chosen
+
+
+def _called(*_: object) -> None:
+    """Does nothing. torch's `TransformerEncoderLayer` reads its layers' weights directly unless one has a hook."""
+
+
+def keep_called(layer: nn.Module) -> None:
+    if not getattr(layer, "always_called", False):
+        layer.register_forward_pre_hook(_called)
+        layer.always_called = True  # type: ignore[assignment]
+
+
+@contextmanager
+def as_saved() -> Iterator[None]:
+    """While this lasts, targets are taken as they are, since what was saved must open whatever it was made with."""
+    token = _AS_SAVED.set(True)
+    try:
+        yield
+    finally:
+        _AS_SAVED.reset(token)
+
+
+def effective(root: Any, chosen: list[str], named: Sequence[str], run: Callable[[Tensor], list[Tensor]]) -> list[str]:
+    """Those of the `chosen` layers of `root` whose output reaches what `run` gives for an input.
+
+    A layer that does not is left out if it was chosen by default or by a wildcard, and is an error if it was `named`.
+    """
+    layers = adaptable_layers(root)
+    dead = [] if _AS_SAVED.get() else _dead(root, {name: layers[name] for name in chosen}, run)
+    asked = [name for name in dead if any("*" not in pattern and matches(name, pattern) for pattern in named)]
+    if asked or len(dead) == len(chosen):
+        raise EEGHeadsError(
+            f"An adapter on {listing(asked or dead, 4)} could not change the output: the network reads that layer's "
+            "weights without calling it, or does not use its result. Choose other targets."
+        )
+    if dead and named:
+        notice(f"Left out the adapter targets {listing(dead, 4)}, which could not change the output.")
+    for name in set(chosen) - set(dead):
+        keep_called(layers[name])
+    return [name for name in chosen if name not in dead]
+
+
+def _dead(root: Any, layers: dict[str, Layer], run: Callable[[Tensor], list[Tensor]]) -> list[str]:
+    backbone = getattr(root, "backbone", root)
+    shape, like = (2, len(backbone.input_signal.ch_names), backbone.input_signal.n_times), backbone.scale
+    x = torch.randn(shape, generator=torch.Generator().manual_seed(0)).to(like)
+    with torch.inference_mode(False), evaluating(root, gradients=True), ExitStack() as hooks:
+        nudges = [like.new_zeros(()).requires_grad_() for _ in layers]
+        for layer, nudge in zip(layers.values(), nudges, strict=True):
+            hooks.enter_context(layer.register_forward_hook(lambda _, __, output, nudge=nudge: output + nudge))  # type: ignore[misc]
+        total = torch.stack([output.sum() for output in run(x)]).sum()
+        slopes = torch.autograd.grad(total, nudges, allow_unused=True) if total.requires_grad else [None] * len(layers)
+    return [name for name, slope in zip(layers, slopes, strict=True) if slope is None]
 
 
 def default_targets(backbone: nn.Module) -> list[str]:

@@ -2,6 +2,7 @@
 
 import json
 from collections.abc import Sequence
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -9,7 +10,7 @@ from eegheads.analysis import figures, report
 from eegheads.backbones.base import BACKBONES
 from eegheads.backbones.fixed import FixedBackbone
 from eegheads.data.trials import Trials
-from eegheads.errors import EEGHeadsError
+from eegheads.errors import EEGHeadsError, listing
 from eegheads.evaluation.comparison import BASELINE as BASELINE
 from eegheads.evaluation.comparison import MARKER as MARKER
 from eegheads.evaluation.comparison import Comparison
@@ -38,42 +39,80 @@ def usual_recipe(backbone: str) -> str:
 
 def compare(
     trials: Trials,
-    backbone: str,
-    heads: Sequence[str],
-    out: str | Path,
+    backbone: str | None = None,
+    heads: Sequence[str] | None = None,
+    out: str | Path | None = None,
     *,
     recipe: str | Path | Recipe | None = None,
     cv: int | str | None = None,
     split: str = "subject",
     seeds: Sequence[int] = (),
+    backbones: Sequence[str] | None = None,
+    recipes: Sequence[str | Path | Recipe] | None = None,
+    random_weights: bool = False,
     task: str | None = None,
     device: Device = None,
     **settings: Any,
 ) -> dict[str, Any]:
-    """Write comparison.json, report.html and each run's folder into `out`, redoing no run that is there.
+    """Score heads, backbones or recipes on the same folds, and test which differences are more than noise.
 
-    Each head runs once for each of `seeds`, by default only with the recipe's own.
+    Where more than one of those is a list, every combination runs.
+
+    Args:
+        trials: Labelled trials.
+        backbone: The one backbone of all runs. By default, each recipe's own.
+        heads: Names of heads. By default, each recipe's own.
+        out: The folder for comparison.json, report.html and each run. A run that is there already is not redone.
+        recipe: The one recipe of all runs. By default linear-probe, or scratch for a backbone that must be trained.
+        cv: The number of folds or "loso". By default 4, or fewer if there are fewer groups.
+        split: The groups to hold out: "subject", "session", "run" or "block".
+        seeds: Each method runs once for each. By default, once with the recipe's own seed.
+        backbones: Architectures, named checkpoints, Hub ids or folders, in place of `backbone`.
+        recipes: Names or .toml files, in place of `recipe`.
+        random_weights: Beside each pretrained backbone, run the same network with random weights.
+        task: As in `build_model`.
+        device: As in `fit`.
+        **settings: Changes to every recipe. `head.OPTION` goes to each head that has the option.
+
+    Returns:
+        The content of comparison.json: the `methods` with their scores, the best first, and the `tests`.
     """
-    if not heads or len(set(heads)) < len(heads) or cv == 0:
-        raise EEGHeadsError("A comparison needs distinct heads, as in --heads linear,rhop, and held-out groups.")
+    lists = {"heads": heads, "backbones": backbones, "recipes": recipes}
+    lists = {kind: names for kind, names in lists.items() if names is not None}
+    for kind, names in lists.items():
+        if isinstance(names, str) or not names or len(set(map(str, names))) < len(names):
+            raise EEGHeadsError(f"A comparison needs a list of distinct {kind}, as in --{kind} A,B.")
+    if not lists or out is None or cv == 0:
+        raise EEGHeadsError(
+            "A comparison needs --heads, --backbones or --recipes, a folder to write, and held-out groups."
+        )
+    if (backbone and backbones) or (recipe and recipes) or not (backbone or backbones or recipe or recipes):
+        raise EEGHeadsError("Give --backbone or --backbones, or --recipe or --recipes, but not both forms of either.")
     if task is None:
         doubt_numbers(trials)
     out, posed = Path(out).expanduser(), TASKS[task or "classification"].of(trials)
-    trials = posed.labelled(trials)
-    base = Recipe.load(
-        recipe or usual_recipe(backbone),
-        {"backbone": backbone, **{k: v for k, v in settings.items() if not k.startswith("head.")}},
-    )
-    if base.search.candidates:
-        raise EEGHeadsError(f"{base.name} chooses its own heads. Run `eegheads fit {base.name}` with the same --cv.")
-    seeds = list(dict.fromkeys(seeds)) or [base.train.seed]
-    plans = {head: _plan(base, head, heads, settings) for head in heads}
-    for plan in plans.values():
-        build_model(plan, trials, task=posed)  # a wrong name or option is refused before any head trains
+    trials, plans = posed.labelled(trials), {}
+    for chosen in product(recipes or [recipe], backbones or [backbone], heads or [None]):
+        plan = _plan(*chosen, heads or (), settings)
+        if plan.search.candidates and (heads or not recipes):
+            raise EEGHeadsError(f"{plan.name} chooses its own heads. Compare it with --recipes, and without --heads.")
+        words = {"recipes": plan.name, "backbones": chosen[1], "heads": chosen[2]}
+        varied = [kind for kind in words if len(lists.get(kind) or ()) > 1] or list(lists)[:1]
+        if (name := " + ".join(str(words[kind]) for kind in varied)) in plans:
+            raise EEGHeadsError(f"Two of the recipes are called {plan.name}. Rename one of the files.")
+        plans[name], model = plan, build_model(plan, trials, task=posed)  # a wrong name is refused before any training
+        if random_weights and not plan.search.candidates and model.backbone.origin:
+            plans[f"{name}, random weights"] = Recipe.load(plan, {"backbone.random_weights": True})
+    if random_weights and not any(plan.backbone.get("random_weights") for plan in plans.values()):
+        raise EEGHeadsError("--random-weights needs a pretrained backbone to stand beside. Give one, or drop it.")
+    seeds = list(dict.fromkeys(seeds)) or [plan.train.seed]
+    title = " and ".join(lists).capitalize() + f" on {backbone}" * bool(backbone)
+    if not recipes:
+        title += f" by the recipe {listing(dict.fromkeys(each.name for each in plans.values()))}"
     protocol = Protocol.choose(trials, None, cv, split, False)
     comparison = Comparison(trials, posed, protocol, out, choose_device(device), _describe)
     runs = comparison.run(plans, seeds)
-    result = comparison.summary(runs, f"Heads on {backbone} by the recipe {base.name}", seeds)
+    result = comparison.summary(runs, title, seeds)
     write_text(out / "comparison.json", json.dumps(result, indent=2) + "\n")
     panels = [(name, each[0]["panels"]) for name, each in runs.items() if "panels" in each[0]]
     write_text(
@@ -83,11 +122,23 @@ def compare(
     return result
 
 
-def _plan(base: Recipe, head: str, heads: Sequence[str], settings: dict[str, Any]) -> Recipe:
+def _plan(
+    recipe: Any, backbone: str | None, head: str | None, heads: Sequence[str], settings: dict[str, Any]
+) -> Recipe:
     """`head.OPTION` goes to each head that has such an option."""
-    options = {key: value for key, value in settings.items() if key.startswith("head.")}
-    takers = {key: [name for name in heads if key.removeprefix("head.") in HEADS[name].defaults()] for key in options}
-    return Recipe.load(base, {"head": head, **{k: v for k, v in options.items() if head in takers[k] or not takers[k]}})
+
+    def takes(name: str, key: str) -> bool:
+        return key.removeprefix("head.") in HEADS[name].defaults()
+
+    others = [
+        key
+        for key in settings
+        if head and key.startswith("head.") and not takes(head, key) and any(takes(name, key) for name in heads)
+    ]
+    parts = {key: value for key, value in {"backbone": backbone, "head": head}.items() if value is not None}
+    return Recipe.load(
+        recipe or usual_recipe(str(backbone)), {k: v for k, v in settings.items() if k not in others} | parts
+    )
 
 
 def _describe(result: Result, folder: Path) -> dict[str, Any]:

@@ -69,8 +69,8 @@ def spelled(metric: str) -> str:
     return short_forms.get(metric, metric.replace("_", " ").replace("f1", "F1"))
 
 
-def short(name: object) -> str:
-    return text if len(text := str(name)) <= 20 else text[:19] + "…"
+def short(name: object, most: int = 20) -> str:
+    return text if len(text := str(name)) <= most else text[: most - 1] + "…"
 
 
 @picture
@@ -174,7 +174,7 @@ def _comparison(methods: dict[str, Any], metric: str) -> Figure:
         axes.plot(method["interval"] or [method[metric]] * 2, [row, row], color="black")
         axes.plot(method[metric], row, "o", color="black")
     axes.axvline(methods["chance"][metric], color=INK, linestyle="--")
-    axes.set_yticks(range(len(rows)), map(short, rows))
+    axes.set_yticks(range(len(rows)), [short(name, 44) for name in rows])
     axes.set(xlabel=spelled(metric), ylim=(len(rows) - 0.5, -0.5))
     return figure
 

@@ -7,7 +7,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor
+from torch import Tensor, nn
 
 from eegheads.data.recording import UNKNOWN_SUBJECT
 from eegheads.data.trials import Trials
@@ -83,6 +83,14 @@ class Backbone(Part):
         cls, tokens = torch.cat([part.cls for part in parts]), torch.cat([part.tokens for part in parts])
         return Features(cls, tokens, trials.subjects, trials.domains)
 
+    def randomized(self) -> "Backbone":
+        """The same network with new random weights, to show what pretraining bought."""
+        return BACKBONES.create(self.name, self.signal, **self.options)
+
+    def blocks_in_order(self) -> list[nn.Module]:
+        """The repeated blocks, each of which gives tokens of one shape. `Model.read_layer` needs nothing else."""
+        return list(getattr(self, "blocks", ()))
+
     def record_subjects(self, subjects: Iterable[str]) -> None:
         """Remember whom the weights were trained on, so that a later score on them is not called unseen."""
         seen = {*self.origin.get("subjects", ()), *map(str, subjects)} - {UNKNOWN_SUBJECT}
@@ -90,7 +98,8 @@ class Backbone(Part):
 
     def tensors(self, lora: bool = True) -> dict[str, Tensor]:
         """The state dict, under keys that do not depend on how peft wraps a layer."""
-        state = {re.sub(r"\.base_layer|(?<=lora_[AB])\.default", "", k): v for k, v in self.state_dict().items()}
+        wrapping = r"\.base_layer|(?<=lora_[AB])\.default|(?<=lora_magnitude_vector)\.default\.weight"
+        state = {re.sub(wrapping, "", key): value for key, value in self.state_dict().items()}
         return {key: value for key, value in state.items() if lora or ".lora_" not in key}
 
     def fingerprint(self) -> str:

@@ -6,6 +6,7 @@ from typer import Option
 
 from eegheads.cli import arguments as a
 from eegheads.cli.app import app
+from eegheads.errors import EEGHeadsError
 
 
 @app.command()
@@ -13,9 +14,15 @@ from eegheads.cli.app import app
 def compare(
     data: a.Data,
     reading: a.Reading,
-    backbone: Annotated[str, Option(help="An architecture, a named checkpoint, a Hub id or a path.")],
-    heads: Annotated[str, Option(metavar="H,H,...", help="Names from `eegheads list`.")],
     out: a.Out,
+    heads: Annotated[str | None, Option(metavar="H,H,...", help="Heads to compare, from `eegheads list`.")] = None,
+    backbones: Annotated[str | None, Option(metavar="B,B,...", help="Backbones to compare.")] = None,
+    recipes: Annotated[str | None, Option(metavar="R,R,...", help="Recipes to compare.")] = None,
+    random_weights: Annotated[
+        bool, Option("--random-weights", help="Also run each pretrained backbone untrained.")
+    ] = False,
+    backbone: a.BackboneName = None,
+    head: Annotated[str | None, Option(help="The one head of all runs; by default each recipe's own.")] = None,
     recipe: Annotated[str | None, Option(help="By default linear-probe, or scratch for random weights.")] = None,
     task: a.TaskName = None,
     align: a.Align = None,
@@ -28,25 +35,29 @@ def compare(
     device: a.Device = "auto",
     overwrite: a.Overwrite = False,
 ) -> None:
-    """Score heads on the same folds, and say which differences are more than noise. Run it again to resume."""
+    """Score heads, backbones or recipes on the same folds, and test their differences. Run it again to resume."""
     from eegheads.analysis import comparison
     from eegheads.data.trials import Trials
 
+    if head and heads:
+        raise EEGHeadsError("--head and --heads both choose the head. Give one of them.")
     a.require_free(out, overwrite or (out / comparison.MARKER).is_file())
-    changes = a.with_flags(settings, align=align, epochs=epochs, seed=seed)
+    changes = a.with_flags(settings, head=head, align=align, epochs=epochs, seed=seed)
     first, trials = changes.pop("seed", 0), Trials.load(data, **reading)
     print(trials)
     protocol: dict[str, Any] = {"cv": a.parse_cv(cv), "split": split or "subject", "seeds": range(first, first + seeds)}
-    names = [name.strip() for name in heads.split(",")]
-    result = comparison.compare(
-        trials, backbone, names, out, recipe=recipe, task=task, device=device, **protocol, **changes
-    )
-    print(f"\n{result['protocol']}\n\n{'':<20}{'mean':>7}{'95% interval':>17}{'parameters':>12}{'seconds':>9}")
+    for kind, text in {"heads": heads, "backbones": backbones, "recipes": recipes}.items():
+        protocol[kind] = text and [name.strip() for name in text.split(",")]
+    protocol |= {"recipe": recipe, "random_weights": random_weights, "task": task, "device": device}
+    result = comparison.compare(trials, backbone, out=out, **protocol, **changes)
+    width = 2 + max(map(len, result["methods"]))
+    print(f"\n{result['protocol']}\n\n{'':<{width}}{'mean':>7}{'95% interval':>17}{'parameters':>12}{'seconds':>9}")
     for name, row in result["methods"].items():
         interval = "{:.3f} to {:.3f}".format(*row["interval"]) if row["interval"] else "-"
         note = "  transductive" if row["transductive"] else ""
         print(
-            f"{name:<20}{row[result['metric']]:>7.3f}{interval:>17}{row['parameters']:>12,}{row['seconds']:>9.1f}{note}"
+            f"{name:<{width}}{row[result['metric']]:>7.3f}{interval:>17}"
+            f"{row['parameters']:>12,}{row['seconds']:>9.1f}{note}"
         )
     print()
     for test in result["tests"]:

@@ -1,13 +1,13 @@
 """Commands that use a trained model."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
-from typer import Option
+from typer import Argument, Option
 
 from eegheads.cli import arguments as a
 from eegheads.cli.app import app
-from eegheads.errors import EEGHeadsError, listing
+from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.utils.files import subject_folder
 
 
@@ -42,6 +42,62 @@ def predict(
     for path, (unit, rows) in tables.items():
         write_text(path, to_csv(rows))
         print(f"Wrote {len(rows['subject'])} predictions to {path}, one for each {unit}")
+
+
+@app.command()
+@a.reads_data
+def embed(
+    model: Annotated[str, Argument(metavar="MODEL|BACKBONE", help="A saved model, or anything that --backbone takes.")],
+    data: a.Data,
+    reading: a.Reading,
+    out: Annotated[Path, Option(metavar="FILE.npz", help="The file to write.")],
+    subject: a.Subject = None,
+    pool: Annotated[
+        str | None, Option(metavar="mean|cls|flatten", help="How to pool a bare backbone's tokens.")
+    ] = None,
+    band: Annotated[str | None, Option(metavar="LOW,HIGH", help="Filter to this band before a bare backbone.")] = None,
+    device: a.Device = "auto",
+    overwrite: a.Overwrite = False,
+) -> None:
+    """Write the features of a model or a bare backbone, for use elsewhere. Needs no labels."""
+    a.require_free(out, overwrite, folder=False)
+    from eegheads.analysis.embedding import write_embeddings
+    from eegheads.hub.download import find_saved, is_hub_id
+
+    saved = find_saved(model) if Path(model).expanduser().is_dir() or is_hub_id(model) else None
+    if saved is None or saved[0].config["kind"] == "backbone":
+        source, trials = _backbone_and_trials(model, data, reading, band, device)
+        trials = trials.renamed(subject) if subject else trials
+    elif band:
+        raise EEGHeadsError("--band is for a bare backbone. A model applies its own filters, so drop it.")
+    else:
+        source, trials = a.model_and_trials(model, data, reading, subject, device)
+        a.notice_strangers(source, trials)
+    width = write_embeddings(source, trials, out, pool)  # type: ignore[arg-type]
+    print(f"Wrote {len(trials)} embeddings of width {width} to {out}")
+
+
+def _backbone_and_trials(name: str, data: Any, reading: a.Reading, band: str | None, device: str) -> tuple[Any, Any]:
+    from eegheads.data.cut import Cut
+    from eegheads.data.trials import Trials
+    from eegheads.models.encoder import Encoder
+    from eegheads.training.building import build_backbone, seeded
+    from eegheads.training.recipes import Recipe
+    from eegheads.utils.devices import choose_device
+
+    plan = Recipe.load(Recipe("embed"), a.with_flags([f"band={band}"] if band else [], backbone=name))
+    trials = Trials.load(data, **reading, filters=[plan.data.filter], usual=Cut(length=4.0))
+    with seeded(0):
+        backbone = build_backbone(plan, trials.signal).to(choose_device(device))
+    if hasattr(backbone, "learn_classes"):
+        raise EEGHeadsError(f"{name} makes its features from labels. Fit a model on it, and embed with that.")
+    if not backbone.origin:
+        Encoder(backbone).calibrate(trials)
+        untrained = (
+            "has random weights" if list(backbone.parameters()) else "takes its scale and whitening from the data"
+        )
+        notice(f"{name} {untrained}, so these embeddings cannot be compared with those of another call.")
+    return backbone, trials
 
 
 @app.command()

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -24,7 +25,7 @@ from eegheads.evaluation.tables import concatenate, per_subject, prediction_tabl
 from eegheads.models.base import Model
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.subjects import mean_of
-from eegheads.training.building import build_model
+from eegheads.training.building import build_backbone, build_model
 from eegheads.training.recipes import Recipe
 from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import Device
@@ -63,9 +64,17 @@ class Comparison:
         runs = {BASELINE: [_remembered(self.out / "runs" / "baseline", data, self._baseline)]}
         for name, plan in plans.items():
             for seed in seeds:
-                folder, seeded = self.out / "runs" / f"{name}-seed{seed}", Recipe.load(plan, {"seed": seed})
+                folder, seeded = (
+                    self.out / "runs" / f"{quote(name, safe=' ,+')}-seed{seed}",
+                    Recipe.load(plan, {"seed": seed}),
+                )
                 model = build_model(seeded, trials, task=self.task)
-                key = key_of(data, seeded, model.backbone.origin)
+                given = (
+                    build_backbone(seeded, trials.signal)
+                    if seeded.search.candidates and seeded.backbone
+                    else getattr(model, "backbone", None)
+                )
+                key = key_of(data, seeded, given and given.origin)
                 runs.setdefault(name, []).append(_remembered(folder, key, partial(self._fit, model, seeded, folder)))
         return runs
 
@@ -76,7 +85,7 @@ class Comparison:
         )
         seconds = time.perf_counter() - started
         result.save(folder)
-        weights = sum(parameter.numel() for parameter in model.head.parameters() if parameter.requires_grad)
+        weights = sum(p.numel() for member in model.members for p in member.head.parameters() if p.requires_grad)
         facts = {key: result.metrics[key] for key in ("transductive", "held_out", "protocol")}
         facts |= {"table": _listed(result.predictions), "parameters": weights, "seconds": seconds}
         return facts | self.describe(result, folder)

@@ -1,5 +1,7 @@
 """A model as a `torch.export` program, which runs without this library."""
 
+from contextlib import nullcontext
+
 import torch
 from torch import Tensor, nn
 
@@ -12,10 +14,12 @@ class _Network(nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
         self.backbone, self.head = model.backbone, model.head
-        self.task = model.task
+        self.task, self.tap = model.task, model.tap
 
     def forward(self, x: Tensor) -> Tensor:
-        return self.task.finished(self.head(self.backbone(x)))
+        with self.tap.applied(self.backbone.blocks_in_order()) if self.tap else nullcontext():
+            features = self.backbone(x)
+        return self.task.finished(self.head(features))
 
 
 def export_model(model: Model, subject: str | None = None) -> torch.export.ExportedProgram:

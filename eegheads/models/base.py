@@ -22,6 +22,7 @@ from eegheads.hub.download import fetch_saved
 from eegheads.hub.format import Saved
 from eegheads.hub.saveable import Saveable, Snapshot
 from eegheads.layers.aligner import Aligner
+from eegheads.layers.layer_tap import LayerChoice, LayerTap
 from eegheads.models.adaptive import Adaptation
 from eegheads.models.auto import rebuilding
 from eegheads.models.encoder import Inputs
@@ -51,6 +52,8 @@ class Model(nn.Module, Saveable):
     head: Head
     adapter: SubjectAdapter | None
     aligner: Aligner | None
+    #: What `read_layer` put in place, if anything. Its `shares` are those of a learned mix.
+    tap: LayerTap | None
     preprocessing: Preprocessing
     tied_curvature: bool
     #: What the transformers Trainer reads from a model.
@@ -69,7 +72,9 @@ class Model(nn.Module, Saveable):
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "task" not in state:  # pickled by a release that knew only classes
             state["task"] = as_task(state.pop("labels"))
-            state |= {"_weights": state.pop("weights")} if "weights" in state else {"config": TrainerConfig()}
+            state |= (
+                {"_weights": state.pop("weights")} if "weights" in state else {"config": TrainerConfig(), "tap": None}
+            )
         super().__setstate__(state)
 
     def __repr__(self) -> str:
@@ -384,6 +389,10 @@ class Model(nn.Module, Saveable):
     def use_alignment(self, name: str, options: Mapping[str, Any] | None = None) -> None:
         """Choose the input alignment that `calibrate` will fit, by `name` (none, ea or stma) and `options`."""
         raise self._refusal("use_alignment")
+
+    def read_layer(self, layer: LayerChoice) -> Self:
+        """Give the head the tokens after block number `layer`, counted from 1, or with "mix" a learned mix of all."""
+        raise self._refusal("read_layer")
 
     def tie_curvature(self) -> None:
         """Let a hyperbolic head use the curvature of a hyperbolic backbone. Other pairs have nothing to tie."""

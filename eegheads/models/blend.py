@@ -24,7 +24,17 @@ from eegheads.tasks.classification import as_task
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
-_PARTS = ("backbone", "head", "adapter", "aligner", "preprocessing", "tied_curvature", "config", "accepts_loss_kwargs")
+_PARTS = (
+    "backbone",
+    "head",
+    "adapter",
+    "aligner",
+    "tap",
+    "preprocessing",
+    "tied_curvature",
+    "config",
+    "accepts_loss_kwargs",
+)
 
 
 class _NoSuchPart(EEGHeadsError, AttributeError):

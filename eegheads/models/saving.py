@@ -9,10 +9,12 @@ import torch
 
 from eegheads.adapters.base import ADAPTERS
 from eegheads.adapters.shared_lora import peft_files
+from eegheads.adapters.targets import as_saved
 from eegheads.data.preprocessing import Preprocessing
 from eegheads.errors import EEGHeadsError
 from eegheads.hub.format import Saved, fingerprint, load_strictly, prefixed
 from eegheads.hub.people import belongs_to, only_people, rosters
+from eegheads.layers.layer_tap import LayerTap
 from eegheads.layers.roster import Roster
 from eegheads.models.auto import AutoBackbone, AutoHead, rebuilding, require_same_backbone
 from eegheads.models.base import Model
@@ -34,6 +36,7 @@ def to_saved(model: Model, kind: str = "model") -> Saved:
         "backbone": {**model.backbone.config, "fingerprint": model.backbone.fingerprint()},
         "head": model.head.config,
         "adapter": model.adapter.config if model.adapter else None,
+        "layer": model.tap.layer if model.tap else None,
         "tied_curvature": model.tied_curvature,
         "task": model.task.config,
         "labels": np.asarray(model.labels).tolist(),
@@ -65,13 +68,15 @@ def from_saved(build: Callable[..., Model], saved: Saved, source: object, base: 
         model.task = task
         model.preprocessing = Preprocessing.from_config(config["preprocessing"])
         model.adaptation, model.evaluation = config["adaptation"], dict(config["evaluation"])
+        if config.get("layer"):
+            model.tap = LayerTap(config["layer"], len(backbone.blocks_in_order()))
         if config["tied_curvature"]:
             model.tie_curvature()
         if config["alignment"]:
             model.use_alignment(config["alignment"]["name"], config["alignment"]["options"])
         if config["adapter"]:
             _add_adapter(model, config["adapter"])
-    for name, part in (("aligner", model.aligner), ("adapter", model.adapter)):
+    for name, part in (("aligner", model.aligner), ("adapter", model.adapter), ("tap", model.tap)):
         if part is not None:
             load_strictly(part, saved.under(f"{name}."), source)
     return model.to(device_of(backbone)).eval()
@@ -79,7 +84,8 @@ def from_saved(build: Callable[..., Model], saved: Saved, source: object, base: 
 
 def _add_adapter(model: Model, config: dict[str, Any]) -> None:
     """By a registered name alone: `add_adapter` would also open a preset's path, which a config may not name."""
-    model.add_adapter(ADAPTERS[config["name"]].name, **config["options"])
+    with as_saved():
+        model.add_adapter(ADAPTERS[config["name"]].name, **config["options"])
 
 
 def _shared_identity(model: Model) -> str:

@@ -20,6 +20,7 @@ from eegheads.heads.base import Head
 from eegheads.hub.format import Saved
 from eegheads.hub.saveable import Snapshot
 from eegheads.layers.domains import domain_mode, per_domain
+from eegheads.layers.layer_tap import LayerChoice, LayerTap
 from eegheads.layers.lorentz import Space
 from eegheads.layers.modes import evaluating
 from eegheads.layers.roster import names_of
@@ -55,7 +56,7 @@ class SingleModel(AdaptiveEncoder, Model):
         if self.task.independent:
             head.stand_alone()
         self.evaluation = {}
-        self.tied_curvature = False
+        self.tied_curvature, self.tap = False, None
         self.config = TrainerConfig()
         head.surroundings = partial(to_saved, self, "head")
 
@@ -78,7 +79,15 @@ class SingleModel(AdaptiveEncoder, Model):
         }
 
     def add_lora(self, **options: Any) -> Self:
-        add_lora(self.backbone, **options)
+        if options.get("use_dora") and self.adapter is not None:
+            raise EEGHeadsError("DoRA rescales its layers, so it cannot share them with a subject adapter. Drop one.")
+        add_lora(self.backbone, self.features, **options)
+        return self
+
+    def read_layer(self, layer: LayerChoice) -> Self:
+        if self.adapter is not None or self.backbone.lora is not None:
+            raise EEGHeadsError("Choose the layer before adding an adapter or a LoRA, whose targets depend on it.")
+        self.tap = LayerTap(layer, len(self.backbone.blocks_in_order())).to(self.backbone.scale)
         return self
 
     def tie_curvature(self) -> None:
@@ -88,7 +97,10 @@ class SingleModel(AdaptiveEncoder, Model):
                 module.space, self.tied_curvature = space, True  # type: ignore[assignment]
 
     def features(self, x: Tensor, subjects: Any = None, domains: Any = None) -> Features:
-        if self.backbone.takes_domains:
+        if self.tap is not None:
+            with self.tap.applied(self.backbone.blocks_in_order()):
+                features = self.backbone(x)
+        elif self.backbone.takes_domains:
             features = self.backbone(x, domains)
         else:
             features = self.memo.encode(self.backbone, x) if self.memo else self.backbone(x)

@@ -40,6 +40,8 @@ def split_name(part: dict[str, Any], kind: str) -> tuple[str, dict[str, Any]]:
 
 def build_backbone(recipe: Recipe, signal: Signal) -> Backbone:
     name, options = split_name(recipe.backbone, "backbone")
+    if options.pop("random_weights", False):
+        return build_backbone(replace(recipe, backbone={"name": name, **options}), signal).randomized()
     if isinstance(name, Backbone):
         return copy.deepcopy(name)
     build = AutoBackbone.create if name in BACKBONES.names() else AutoBackbone.from_pretrained
@@ -84,6 +86,8 @@ def equip(model: Model, recipe: Recipe) -> None:
     """Add what the recipe puts around a backbone and a head, unless the model has it already."""
     model.use_alignment(recipe.data.align, recipe.data.align_options)
     model.adaptation = recipe.data.adaptation
+    if recipe.layer and (model.tap is None or model.tap.layer != recipe.layer):
+        model.read_layer(recipe.layer)
     if recipe.tie_curvature:
         model.tie_curvature()
     with seeded(recipe.train.seed, 0):

@@ -17,7 +17,7 @@ from eegheads.tasks.subjects import subject_means
 from eegheads.training.building import suited
 from eegheads.training.loop import Job, best_epoch
 from eegheads.training.pretraining import pretrain_encoder
-from eegheads.training.recipes import Recipe
+from eegheads.training.recipes import Recipe, TrainSettings
 from eegheads.training.ridge import fit_ridge
 from eegheads.training.supervised import train_model
 from eegheads.training.truth import one_label_each
@@ -72,18 +72,33 @@ def train_on(model: Model, trials: Trials, recipe: Recipe, split: str, job: Job)
     if settings.solver == "ridge":
         return _solve(model, train, recipe, split)
     with model.visiting(validation):
+        if settings.probe_epochs:
+            train_model(model, train, validation, _probing(settings), job.named(f"{job.title}, probe"))
         history = train_model(model, train, validation, settings, job)
     return Training(held_back, {"best_epoch": best_epoch(history, settings), "history": history})
+
+
+def _probing(settings: TrainSettings) -> TrainSettings:
+    """The head's own rates are those of the recipe linear-probe."""
+    kept = {
+        key: getattr(settings, key) for key in ("seed", "precision", "class_weights", "monitor", "domains_per_batch")
+    }
+    return replace(Recipe.load("linear-probe").train, epochs=settings.probe_epochs, **kept)
 
 
 @torch.no_grad()
 def _solve(model: Model, trials: Trials, recipe: Recipe, split: str) -> Training:
     *before, last = model.head.classifier if isinstance(model.head.classifier, nn.Sequential) else [None]
     linear = isinstance(last, nn.Linear) and all(isinstance(m, Standardize | nn.Identity | nn.Dropout) for m in before)
-    if not (linear and model.head.fixed_embedding) or model.adapter is not None or model.backbone.lora is not None:
+    if (
+        not (linear and model.head.fixed_embedding)
+        or model.adapter is not None
+        or model.backbone.lora is not None
+        or recipe.layer == "mix"
+    ):
         raise EEGHeadsError(
             f"The ridge solver fits one linear layer on fixed features, which this {model.head.name} model is not. "
-            "Choose a head such as linear, flatten or rhop and no adapter, or train.solver=gradient."
+            "Choose a head such as linear, flatten or rhop and no adapter or mix, or train.solver=gradient."
         )
     assert isinstance(last, nn.Linear)
     x = torch.from_numpy(model.eval().embed(trials)).to(model.device)

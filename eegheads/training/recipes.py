@@ -62,6 +62,8 @@ class TrainSettings:
     patience: Count | None = None
     min_epochs: Whole = 0
     freeze_backbone: bool = False
+    #: Epochs in which the head alone is fitted, on the frozen backbone, before the rest of the training.
+    probe_epochs: Whole = 0
     cache_features: bool = True
     shift: Share = 0.0
     #: Zero one span of each training trial, between these shares of its length.
@@ -114,6 +116,8 @@ class Recipe:
     pretrain: PretrainSettings = field(default_factory=PretrainSettings)
     search: SearchSettings = field(default_factory=SearchSettings)
     tie_curvature: bool = False
+    #: The block of the backbone that the head reads, counted from 1, or a learned "mix" of all. By default the last.
+    layer: Count | Literal["mix"] | None = None
 
     @staticmethod
     def load(recipe: "str | Path | Recipe", settings: Mapping[str, Any] | None = None) -> "Recipe":
@@ -159,7 +163,7 @@ def _nested(key: str, value: Any) -> dict[str, Any]:
     sections = {name: section for section, kind in _SETTINGS.items() for name in option_types(kind)}
     if key in _PARTS:
         return {key: value if isinstance(value, dict) else {"name": str(value or "none")}}
-    if key == "tie_curvature":
+    if key in ("tie_curvature", "layer"):
         return checked(Recipe, {key: value}, "the recipe")
     if key == "pretrain" and value in (False, "none"):
         return {key: {"epochs": 0}}

@@ -102,7 +102,8 @@ def _within_budget(trials: Trials, budget: Budget, seed: int) -> Trials:
 def _unused_settings(recipe: Recipe) -> list[str]:
     usual = asdict(TrainSettings(seed=recipe.train.seed))
     given = {key: value != usual[key] for key, value in asdict(recipe.train).items()}
-    given |= {"sfreq": bool(recipe.data.sfreq), "adapter": bool(recipe.adapter)}
+    given |= {"sfreq": bool(recipe.data.sfreq), "adapter": bool(recipe.adapter), "lora": bool(recipe.lora)}
+    given["layer"] = bool(recipe.layer and not recipe.backbone)
     given["head"] = bool(recipe.head and not recipe.backbone)
     return [key for key in given if given[key]]
 
@@ -117,7 +118,7 @@ def _candidates(recipe: Recipe, trials: Trials, split: str) -> dict[str, Recipe]
     every = (recipe.search.for_people if of_people else {}) | recipe.search.candidates
     listed = {name: dict(settings) for name, settings in every.items()}
     if recipe.backbone:
-        probe = {"backbone": recipe.backbone, "head": recipe.head or "linear"}
+        probe = {"backbone": recipe.backbone, "head": recipe.head or "linear", "layer": recipe.layer}
         listed = {_GIVEN: probe, f"{_GIVEN}, aligned": {**probe, "align": "ea"}} | listed
     # Centring a session that has one class leaves nothing of that class.
     plain = "none" in (recipe.data.align, recipe.data.adaptation) or one_class_each(trials.domains, trials.labels)

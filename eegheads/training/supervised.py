@@ -128,7 +128,14 @@ class Probe(Supervised):
                 size = packed(self.model.features(**inputs.batch(slice(1), self.like))).shape[1]
                 pooling = (head.name, head.options) if head.fixed_embedding else None
                 backbone = self.model.backbone
-                key = cache.key_of("features", inputs.x, backbone.fingerprint(), backbone.config, pooling)
+                key = cache.key_of(
+                    "features",
+                    inputs.x,
+                    backbone.fingerprint(),
+                    backbone.config,
+                    pooling,
+                    *([self.model.tap.layer] if self.model.tap else []),
+                )
                 rows = cache.cached_array(key, (len(inputs), size), fill)
             else:
                 rows = collect((packed(self.model.features(**b)) for b in inputs.batches(self.like)), len(inputs))
@@ -179,6 +186,7 @@ def configured(model: Model, settings: TrainSettings) -> Iterator[None]:
 
 def is_probe(model: Model, settings: TrainSettings) -> bool:
     fixed = settings.freeze_backbone and model.adapter is None and model.backbone.lora is None
+    fixed = fixed and (model.tap is None or model.tap.layer != "mix")
     return fixed and settings.cache_features and not (settings.shift or settings.mask)
 
 

@@ -4,9 +4,11 @@ from itertools import product
 import numpy as np
 import pytest
 from evoked import NAMES, evoked
+from recordings import write_npz
 from scipy import stats
+from tiny_models import tiny
 
-from eegheads import EEGHeadsError, build_model, compare, fit
+from eegheads import EEGHeadsError, Model, build_model, compare, fit
 from eegheads.analysis import figures, report
 from eegheads.backbones.band_covariance import BandCovariance
 from eegheads.backbones.fixed import FixedBackbone
@@ -132,3 +134,34 @@ def test_the_command_prints_verdicts_and_resumes_without_overwrite(cli, tmp_path
     assert "within noise" in first and "4-fold" in first
     assert first.partition("Heads on")[2] == second.partition("Heads on")[2]
     assert {path.name for path in (tmp_path / "out/runs").iterdir()} == {"baseline", "flatten-seed3", "flatten-seed4"}
+
+
+def test_backbones_stand_beside_their_random_twins_and_recipes_beside_each_other(cli, trials, tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    tiny("labram", signal=trials.signal).backbone.save_pretrained("lab/base")
+    data, quick = write_npz(tmp_path / "data.npz", trials), ("--cv", 2, "--epochs", 1)
+    cli(
+        "compare",
+        data,
+        "--backbones",
+        "lab/base,spectrum",
+        "--random-weights",
+        "--head",
+        "flatten",
+        *quick,
+        "--out",
+        "b",
+    )
+    methods = json.loads((tmp_path / "b/comparison.json").read_text())["methods"]
+    assert methods.keys() == {"lab/base", "lab/base, random weights", "spectrum", "tangent space", "chance"}
+    trained, random = (
+        Model.from_pretrained(folder).backbone
+        for folder in sorted(tmp_path.glob("b/runs/lab*"), key=lambda f: "random" in f.name)
+    )
+    assert trained.options == random.options and trained.fingerprint() != random.fingerprint() and not random.origin
+    (tmp_path / "search.toml").write_text('[search.candidates]\nonly = { backbone = "spectrum" }')
+    result = compare(trials, out="r", recipes=["scratch", "search.toml"], cv=2, epochs=1)
+    alone = fit(build_model("scratch", trials), trials, "scratch", cv=2, epochs=1)
+    assert result["methods"]["scratch"]["per_subject"] == alone.metrics["per_subject"] and "search" in result["methods"]
+    with pytest.raises(EEGHeadsError, match="needs a pretrained backbone"):
+        compare(trials, out="n", backbones=["spectrum"], random_weights=True)

@@ -196,12 +196,13 @@ def test_a_pickle_from_before_tasks_opens(model):
     for state in [vars(each) for each in old.modules() if isinstance(each, Model)]:
         state["labels"] = state.pop("task").labels
         state.pop("config", None)
+        state.pop("tap", None)
         if "_weights" in state:
             state["weights"] = state.pop("_weights")
     assert same(pickle.loads(pickle.dumps(old)), model)
 
 
-@covers("backbone head adapter aligner preprocessing tied_curvature config accepts_loss_kwargs", network_only=True)
+@covers("backbone head adapter aligner tap preprocessing tied_curvature config accepts_loss_kwargs", network_only=True)
 @covers("require_single forward prepare aligned features outputs logits personalised", network_only=True)
 def test_each_member_is_a_network(model, kind):
     for member in model.members:
@@ -220,11 +221,13 @@ def test_each_member_is_a_network(model, kind):
         assert sum(map(len, member.aligned(trials))) == 5
 
 
-@covers("calibrate use_alignment tie_curvature add_lora shared_lora", network_only=True)
+@covers("calibrate use_alignment read_layer tie_curvature add_lora shared_lora", network_only=True)
 def test_a_network_can_be_changed(kinds, tmp_path):
     model = copy.deepcopy(kinds["plain"])
     with pytest.raises(EEGHeadsError, match="no shared LoRA"):
         model.shared_lora()
+    with pytest.raises(EEGHeadsError, match="no repeated blocks"):
+        model.read_layer(1)
     model.tie_curvature()
     assert not model.tied_curvature and same(model.add_lora(), kinds["plain"])
     assert model.shared_lora().to_saved().config["kind"] == "lora"
