@@ -15,7 +15,7 @@ _QUICKER = 10.0  # the mix has few weights, which must move far at a rate that w
 
 
 class LayerTap(nn.Module):
-    """The chosen output replaces that of the last block, so the backbone's final steps shape it into tokens as usual."""
+    """The chosen output replaces that of the last block, so the backbone's final steps make its tokens as usual."""
 
     def __init__(self, layer: LayerChoice, depth: int) -> None:
         super().__init__()
@@ -33,7 +33,7 @@ class LayerTap(nn.Module):
         return (_QUICKER * self.logits).softmax(0)
 
     def _chosen(self, outputs: list[Tensor]) -> Tensor:
-        if len({each.shape for each in outputs}) > 1:
+        if any(each.shape != outputs[0].shape for each in outputs):
             raise EEGHeadsError(
                 "The blocks of this backbone differ in shape, so only the last can be read. Drop layer."
             )

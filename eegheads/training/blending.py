@@ -8,7 +8,7 @@ from eegheads.training.truth import Truth
 
 _NEGLIGIBLE = 0.02  # of the blend's spread of outputs
 _WHISPER = 1e-2
-_CLEAR = 2.0  # standard errors over people
+_CLEAR = 2.5  # standard errors over people: the usual two, and more for being the best of a dozen
 
 
 def blend_weights(outputs: list[np.ndarray], truth: Truth, usual: Sequence[int] = ()) -> np.ndarray:
