@@ -11,7 +11,9 @@ console = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
 
 
 def track(items: Iterable[T], description: str, total: int) -> Iterator[T]:
-    shown = (console.is_terminal or console.is_jupyter) and total > 1
+    if total < 2 or not (console.is_terminal or console.is_jupyter):
+        yield from items  # a disabled bar still prints an empty line in older versions of rich
+        return
     columns = (*Progress.get_default_columns(), MofNCompleteColumn())
-    with Progress(*columns, console=console, transient=True, disable=not shown) as bar:
+    with Progress(*columns, console=console, transient=True) as bar:
         yield from bar.track(items, total=total, description=description)

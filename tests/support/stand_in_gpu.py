@@ -139,5 +139,17 @@ class StandInGPU(TorchFunctionMode):
 @contextmanager
 def machine_with_gpu(kind="cuda"):
     """For a while, eegheads finds one GPU of this `kind`, whatever the machine has."""
-    with mock.patch.object(devices, "_accelerators", lambda: (kind, 1)), StandInGPU(kind) as gpu:
+    gpu, call = StandInGPU(kind), torch.jit.ScriptFunction.__call__
+
+    def scripted(function, *args, **kwargs):
+        """Older versions of torch hide TorchScript, which geoopt uses, from a mode."""
+        there = gpu._check(function.name, args, kwargs, _tensors([args, list(kwargs.values())]))
+        result = call(function, *args, **kwargs)
+        return gpu._mark(result) if there else result
+
+    with (
+        mock.patch.object(devices, "_accelerators", lambda: (kind, 1)),
+        mock.patch.object(torch.jit.ScriptFunction, "__call__", scripted),
+        gpu,
+    ):
         yield gpu

@@ -212,7 +212,18 @@ def test_a_module_that_is_on_the_gpu_already(gpu, people, tmp_path):
         Model.from_pretrained(tmp_path / "model", backbone=module).predict(people[1])
 
 
+class Slice(nn.Module):
+    def forward(self, x):
+        return x[..., 1:]
+
+
 def test_export(gpu, people):
+    try:
+        torch.export.export(Slice(), (torch.ones(2, 3, device=CUDA),), strict=False)
+    except RuntimeError as error:
+        if "CUDA" not in str(error):
+            raise
+        pytest.skip(f"torch {torch.__version__} asks the real driver when it traces a slice on a GPU")
     model = trains_and_predicts(gpu, tiny(signal=people[0].signal), people, adapter="subject-lora")
     program = export_model(model, "sim01")
     assert {tensor.device for tensor in program.state_dict.values()} == {CUDA}
