@@ -95,9 +95,24 @@ def _file_warning(fact: str, examples: list[str]) -> str:
 
 
 def _copies(trials: Trials) -> Iterator[str]:
-    """Recordings with the most similar spectra are searched for each other's waveform, at any shift and gain."""
-    if len(set(trials.subjects)) < 2 or trials.signal.n_times < 4 * _ORDER:
-        return
+    pairs = _alike(trials, 100)
+    rates = {each["sfreq"] for each in trials.account.get("recordings", {}).values()}
+    if len(rates) > 1:  # a copy at another rate is the same only in the band that both hold
+        pairs |= _alike(trials, min(100, int(80 * min(rates) / trials.signal.sfreq)))
+    if pairs:
+        yield (
+            f"These subjects hold the same signal: {listing(sorted(pairs), 5)}. If one is a copy of the other, it "
+            "can land on both sides of a split, and the score is too high. Remove the copy."
+        )
+
+
+def _alike(trials: Trials, percent: int) -> set[str]:
+    """Recordings with the most similar spectra are searched for each other's waveform, at any shift and gain.
+
+    They are compared at this `percent` of their sampling rate.
+    """
+    if len(set(trials.subjects)) < 2 or trials.signal.n_times * percent / 100 < 4 * _ORDER:
+        return set()
     rows: dict[tuple[Any, Any], list[int]] = defaultdict(list)
     for row, key in zip(
         trials.rows, zip(trials.subjects.tolist(), trials.recordings.tolist(), strict=True), strict=True
@@ -108,7 +123,8 @@ def _copies(trials: Trials) -> Iterator[str]:
     channel, keys = np.argsort(spread)[len(spread) // 2 :][0], list(rows)
 
     def waves(number: int) -> np.ndarray:
-        return np.diff(trials.store[rows[keys[number]], channel, :_MOST_SAMPLES].astype(float))
+        steps = np.diff(trials.store[rows[keys[number]], channel, :_MOST_SAMPLES].astype(float))
+        return signal.resample_poly(steps, percent, 100, axis=1)
 
     spectra = np.log([signal.welch(waves(n), nperseg=32)[1].mean(0) + 1e-12 for n in range(len(keys))])
     spectra -= spectra.mean(1, keepdims=True)
@@ -119,11 +135,7 @@ def _copies(trials: Trials) -> Iterator[str]:
         probes = waves(number)
         probes = probes[np.unique([0, len(probes) // 2, len(probes) - 1])]
         pairs |= {" and ".join(sorted(people[[number, other]])) for other in nearest if _occurs(probes, waves(other))}
-    if pairs:
-        yield (
-            f"These subjects hold the same signal: {listing(sorted(pairs), 5)}. If one is a copy of the other, it "
-            "can land on both sides of a split, and the score is too high. Remove the copy."
-        )
+    return pairs
 
 
 def _occurs(probes: np.ndarray, waves: np.ndarray) -> bool:

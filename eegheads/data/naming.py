@@ -46,12 +46,17 @@ _WHAT = (
 )
 _COHORT = (
     r"patients?|controls?|healthy|hc|cn|ad|ftd|pd|mci|mdd|adhd|asd|sz|cases?|(?:ab)?normal|young|old|(?:fe)?males?|"
+    r"depress(?:ed|ion)|schizophreni[ac]|epilep(?:sy|tic)|alzheimers?|parkinsons?|dementia|autism|stroke|"
     r"(?:group|site|cohort|batch)[ _-]?\w"
 )
+_COHORT = rf"(?:non[ _-]?)?(?:{_COHORT})(?:[ _-]?(?:controls?|patients?|subjects|group))?"
+# These may also be a volunteer's number or initials.
+_CODE = r"(?:t|tp|v|part)\d+|e[oc]|mi"
 _STORE = (
     r"eeg|raw|data|edf|bdf|csv|fif|recordings?|files|exports?|clean(?:ed)?|preprocessed|train(?:ing)?|test|eval|val"
 )
 _HOW = "If that is wrong, a person can land on both sides of a split. Give --subjects folders, files or a table."
+_ASK = "If they are different people, give --subjects."
 
 
 def _is(name: str, *patterns: str) -> bool:
@@ -99,7 +104,11 @@ def groups_from_path(path: Path, root: Path, unnamed: str | None = None) -> Grou
     lone = next(
         (name for name in (*inside, stem) if not _is(name, *counts, _DATE) and (name != stem or len(name) < 4)), None
     )
-    subject = found.get("subject") or _person_folder(path, root) or _person_in(stem) or lone or unnamed or root.name
+    codes = (re.match(rf"(?:{_CODE}){_END}", name, re.IGNORECASE) for name in (*inside, stem))
+    person = _person_in(stem)
+    if not person or _is(person, _STORE):
+        person = next((code[0] for code in codes if code), person)
+    subject = found.get("subject") or _person_folder(path, root) or person or lone or unnamed or root.name
     visit = next((name for name in inside if _is(name, _WHEN) and name != subject), "1")
     return subject, found.get("session", visit), found.get("run", stem)
 
@@ -115,6 +124,8 @@ def groups_of_files(files: Sequence[tuple[Path, Path]], unnamed: str, subjects: 
     if subjects is not None:
         return [_as_told(file, root, subjects, own) for (file, root), own in zip(files, groups, strict=True)]
     names = [own[0] for own in groups]
+    if _name_nobody(names, [file.relative_to(root).as_posix() for file, root in files], unnamed):
+        return [(unnamed, name if session == "1" else session, run) for name, session, run in groups]
     guessed = {
         own[0]: (file, root)
         for (file, root), own in zip(files, groups, strict=True)
@@ -132,6 +143,7 @@ def groups_of_files(files: Sequence[tuple[Path, Path]], unnamed: str, subjects: 
     spelling = _one_spelling(names)
     names = [spelling[name] for name in names]
     _doubt_cohorts(names, files, unnamed)
+    _doubt_codes([(own[0], file.relative_to(root)) for own, (file, root) in zip(groups, files, strict=True)])
     return [(name, *own[1:]) for name, own in zip(names, groups, strict=True)]
 
 
@@ -144,17 +156,36 @@ def _as_told(file: Path, root: Path, subjects: str, own: Groups) -> Groups:
     return inside[0], own[1], own[2]
 
 
+def _name_nobody(names: list[str], paths: list[str], unnamed: str) -> bool:
+    """Whether to take all for one person's: T1 and T2 are visits, but T1 to T12 are too many for that."""
+    distinct = sorted(set(names))
+    if len(distinct) == 1:
+        dated = {date[0]: path for path in paths if (date := re.search(_DATE, path))}
+        if len(dated) > 1 and (names[0] == unnamed or _is(names[0], _STORE, "id")):
+            notice(f"{listing(dated.values(), 3)} name dates and no people, so they were taken for one person. {_ASK}")
+    elif distinct and all(_is(name, _WHEN, _WHAT, r"part\d+") for name in distinct):
+        if len(distinct) < 5:
+            notice(f"{listing(distinct)} were taken for visits or tasks of one person. {_ASK}")
+            return True
+        notice(f"{listing(distinct, 4)} were taken for subjects, but they may be visits or tasks of one person. {_HOW}")
+    return False
+
+
 def _one_person(stems: Iterable[str]) -> dict[str, str]:
     """anna_1, anna_2, bob_1 and bob_2 are two people, but ad_01 to ad_30 and hc_01 to hc_30 are sixty."""
+    stems = set(stems)
     parts = {
-        stem: match.groups()
+        stem: (match[1], match[2])
         for stem in stems
         if (match := re.fullmatch(r"(.+)[ _.-]+([^ _.-]+)", stem) or re.fullmatch(r"(\D+)(\d+)", stem))
+        and not _is(match[1], _COHORT, _STORE)
     }
+    bare = {start: (start, "1") for start, _ in parts.values() if start in stems}  # anna beside anna_2
+    parts |= bare
     starts, ends = (Counter(pair[side] for pair in parts.values()) for side in (0, 1))
-    repeated = {stem: pair for stem, pair in parts.items() if starts[pair[0]] > 1 and not _is(pair[0], _COHORT, _STORE)}
+    repeated = {stem: pair for stem, pair in parts.items() if starts[pair[0]] > 1}
     people, visits = ({pair[side] for pair in repeated.values()} for side in (0, 1))
-    if len(people) < 2 or max(ends[end] for end in visits) < 2:
+    if not (bare or (len(starts) > 1 and any(ends[end] > 1 or _is(end, r"\d{6}") for end in visits))):
         return {}
     example = listing(sorted(repeated), 4)
     if len(people) >= len(visits) and all(re.fullmatch(r"\d{1,2}|[a-z]", end, re.IGNORECASE) for end in visits):
@@ -189,26 +220,37 @@ def _one_spelling(names: Sequence[str]) -> dict[str, str]:
         )
         spellings[re.sub(r"(?<!\d)0+(?=\d)", "", key)].append(name)
     if mixed := [" and ".join(each) for each in spellings.values() if len(each) > 1]:
-        notice(f"Taken for one person each: {listing(mixed, 4)}. If they are different people, give --subjects.")
+        notice(f"Taken for one person each: {listing(mixed, 4)}. {_ASK}")
     return {name: each[0] for each in spellings.values() for name in each}
 
 
 def _doubt_cohorts(names: list[str], files: Sequence[tuple[Path, Path]], top: str) -> None:
     """Patients and controls are often each numbered from one, and nobody is both."""
-    cohorts = [
-        next(
-            (
-                part
-                for part in (*[root.name] * (root.name != top), *file.relative_to(root).parts[:-1])
-                if _is(part, _COHORT)
-            ),
-            None,
-        )
-        for file, root in files
-    ]
+    cohorts = []
+    for name, (file, root) in zip(names, files, strict=True):
+        path = file.relative_to(root if root.name == top else root.parent)
+        before = path.as_posix().rpartition(name)[0] or path.parent.as_posix()  # S1_control is only a condition
+        match = re.search(rf"{_START}(?:{_COHORT}){_END}", before, re.IGNORECASE)
+        cohorts.append(match and match[0])
     homes = Counter(name for name, _ in set(zip(names, cohorts, strict=True)))
     if twice := sorted({name for name, cohort in zip(names, cohorts, strict=True) if cohort and homes[name] > 1}):
         notice(
-            f"{listing(twice, 4)} occur in several of the folders {listing(sorted(set(filter(None, cohorts))))}. "
+            f"{listing(twice, 4)} occur in more than one group ({listing(sorted(set(filter(None, cohorts))))}). "
             "If those are different people, give --subjects a table with the columns file and subject."
+        )
+
+
+def _doubt_codes(placed: list[tuple[str, Path]]) -> None:
+    """In anna/s1 and S1_P01, s1 may be a session. A study has fewer of those than people."""
+    rivals: dict[str, set[str]] = defaultdict(set)
+    for name, path in placed:
+        if _is(name, r"s[_-]?\d+") and name in path.as_posix():
+            before, _, after = path.as_posix().partition(name)
+            others = [*map(_person_in, before.split("/")), *re.findall(_WORDS["subject"][2], after, re.IGNORECASE)]
+            rivals[name] |= {other for other in others if other and other != name and not _is(other, _COHORT, _STORE)}
+    people = sorted(set().union(*rivals.values()))
+    if 1 < len(rivals) <= len(people) and any(len(others) > 1 for others in rivals.values()):
+        notice(
+            f"{listing(sorted(rivals), 4)} were taken for subjects, but they may be sessions of "
+            f"{listing(people, 4)}. {_HOW}"
         )

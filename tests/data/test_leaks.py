@@ -4,6 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from scipy import signal
 
 from eegheads import Notice, Trials, build_model, fit
 from eegheads.data.leaks import find_leaks
@@ -39,6 +40,17 @@ def test_a_copy_is_found_at_any_gain_and_shift(gain, shift):
     )
     (warning,) = find_leaks(trials)
     assert "the same signal: b and f." in warning
+
+
+@pytest.mark.parametrize("rate", [128, 200, 500])
+def test_a_copy_is_found_at_another_rate(tmp_path, rate):
+    waves = signal.lfilter([1], [1, -0.95], np.random.default_rng(0).normal(0, 4, (8, 2, 10_000)))
+    files = [(wave, 250) for wave in waves] + [(signal.resample_poly(waves[2], rate, 250, axis=1), rate)]
+    for number, (wave, sfreq) in enumerate(files):
+        x = wave.reshape(2, 20, -1).swapaxes(0, 1)
+        np.savez(tmp_path / f"s{number}.npz", x=x, sfreq=sfreq, ch_names=["C3", "C4"], unit="uV")
+    (warning,) = find_leaks(Trials.load(tmp_path))
+    assert "the same signal: s2 and s8." in warning
 
 
 @pytest.mark.parametrize("fact", ["sampling rate", "set of channels", "length", "file format", None])
