@@ -83,14 +83,13 @@ def _peaks(found: Saliency, index: int, start: float) -> dict[str, Any]:
     # Zeros beyond the ends: a mirror would count the first and last samples twice.
     smooth = uniform_filter1d(magnitude, max(1, round(0.1 * signal.sfreq)), axis=-1, mode="constant")
     channel, sample = np.unravel_index(smooth.argmax(), smooth.shape)
+    bands = np.abs(found.bands[index]).sum(1)
     shares = magnitude.sum(1) / (magnitude.sum() or 1.0)
     return {
         "peak_channel": signal.ch_names[channel],
         "peak_time": round(start + int(sample) / signal.sfreq, 3),
         "peak_frequency": float(found.frequencies[found.spectrogram[index].sum(1).argmax()]),
-        "band_shares": dict(
-            zip(BANDS, (found.bands[index].sum(1) / (found.bands[index].sum() or 1.0)).tolist(), strict=True)
-        ),
+        "band_shares": dict(zip(BANDS, (bands / (bands.sum() or 1.0)).tolist(), strict=True)),
         "channel_shares": {signal.ch_names[i]: float(shares[i]) for i in np.argsort(-shares)},
     }
 

@@ -58,10 +58,12 @@ def _scalp(found: Saliency, start: float, segments: int) -> Figure:
 
 @picture
 def _bands(found: Saliency) -> Figure:
-    return _topographies(found, found.bands, [f"{name}, {low}-{high} Hz" for name, (low, high) in BANDS.items()])
+    return _topographies(
+        found, found.bands, [f"{name}, {low}-{high} Hz" for name, (low, high) in BANDS.items()], signed=True
+    )
 
 
-def _topographies(found: Saliency, maps: np.ndarray, titles: list[str]) -> Figure:
+def _topographies(found: Saliency, maps: np.ndarray, titles: list[str], signed: bool = False) -> Figure:
     """`maps` (classes, titles, channels) on the scalp if four channels or more have a standard place, else as bars."""
     import mne
 
@@ -74,13 +76,15 @@ def _topographies(found: Saliency, maps: np.ndarray, titles: list[str]) -> Figur
     info = mne.create_info(list(placed), found.signal.sfreq, "eeg").set_montage(montage) if len(placed) >= 4 else None
     figure, grid = canvas(8.4, 1.75 * len(classes) + 0.2, len(classes), len(titles))
     for row, values, name in zip(grid, maps, classes, strict=False):
+        most = np.abs(values).max() or 1.0
         for axes, each, title in zip(row, values, titles, strict=True):
             if info is None:
                 axes.barh([short(channel) for channel in names], each)
-                axes.set(xlim=(0, values.max() or 1), xticks=[])
+                axes.set(xlim=(-most * signed, most), xticks=[])
             else:
                 # A low border keeps a peak at its electrode; a sparse montage would extrapolate it to the ear.
                 look = {"cmap": "Reds", "vlim": (values.min(), values.max()), "border": each.min(), "contours": 0}
+                look |= {"cmap": "RdBu_r", "vlim": (-most, most), "border": 0} if signed else {}
                 mne.viz.plot_topomap(each[list(placed.values())], info, axes=axes, show=False, **look)
             axes.set_title(title, fontsize=8)
         row[0].set_ylabel(short(name))

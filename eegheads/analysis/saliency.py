@@ -29,7 +29,7 @@ class Saliency:
     spectrogram: np.ndarray
     frequencies: np.ndarray
     frames: np.ndarray
-    #: (classes, bands, channels): the mean size of the gradient's spectrum in each of `BANDS`.
+    #: (classes, bands, channels): how much the output rises with the logarithm of the amplitude in each of `BANDS`.
     bands: np.ndarray
 
 
@@ -93,6 +93,19 @@ def weighed(gradient: np.ndarray, signal: Signal, trials: Trials) -> np.ndarray:
     return idct(dct(gradient, norm="ortho") * np.sqrt(smooth.clip(0)).astype(gradient.dtype), norm="ortho")
 
 
+def _band_effects(gradient: np.ndarray, signal: Signal, trials: Trials) -> np.ndarray:
+    """(trials, bands, channels): the gradient times the part of the signal that is in each band."""
+    channels, hertz = (
+        match_channels(signal.ch_names, trials.signal.ch_names),
+        np.fft.rfftfreq(signal.n_times, 1 / signal.sfreq),
+    )
+    x = np.concatenate(
+        [resample(x[:, channels], trials.signal.sfreq, signal.sfreq, signal.n_times) for x in trials.chunks()]
+    )
+    products = 2 / signal.n_times * (np.fft.rfft(gradient).conj() * np.fft.rfft(x)).real
+    return np.stack([products[..., (low <= hertz) & (hertz < high)].sum(-1) for low, high in BANDS.values()], 1)
+
+
 def saliency(model: Model, trials: Trials, targets: np.ndarray) -> Saliency:
     signal, trials = model.signal, model.filtered(trials)
     classes, masks, directions = zip(*model.task.groups(targets), strict=True)
@@ -101,7 +114,8 @@ def saliency(model: Model, trials: Trials, targets: np.ndarray) -> Saliency:
         np.repeat(range(len(masks)), np.sum(masks, 1)),
     )
     with model.visiting(trials):  # a trial may be in several groups or in none, and must count once in its domain
-        gradient = weighed(gradients(model, trials[rows], np.array(directions)[which]), signal, trials)
+        plain = gradients(model, trials[rows], np.array(directions)[which])
+    gradient, effects = weighed(plain, signal, trials), _band_effects(plain, signal, trials[rows])
     length = max(2, min(round(signal.sfreq), signal.n_times // 2))
     transform = ShortTimeFFT(get_window("hann", length), max(1, length // 8), signal.sfreq)
     frames = transform.t(signal.n_times)
@@ -110,9 +124,5 @@ def saliency(model: Model, trials: Trials, targets: np.ndarray) -> Saliency:
     # Sizes and not powers: the gradient of a logarithm has rare huge values.
     sizes = [np.mean([np.abs(transform.stft(trial)).mean(0)[:, inside] for trial in g[:64]], 0) for g in groups]
     signed, magnitude = np.stack([g.mean(0) for g in groups]), np.stack([np.abs(g).mean(0) for g in groups])
-    hertz = np.fft.rfftfreq(signal.n_times, 1 / signal.sfreq)
-    inside_band = np.array([(low <= hertz) & (hertz < high) for low, high in BANDS.values()])
-    bands = (
-        np.stack([inside_band @ np.abs(np.fft.rfft(g)).mean(0).T for g in groups]) / inside_band.sum(1).clip(1)[:, None]
-    )
+    bands = np.stack([effects[which == number].mean(0) for number in range(len(classes))])
     return Saliency(signal, list(classes), signed, magnitude, np.stack(sizes), transform.f, frames[inside], bands)

@@ -239,10 +239,8 @@ def test_auto_finds_the_signal_and_explains_it(case, cli, tmp_path):
         tmp_path / "run/report.html"
     ).read_text()
     group = explain(model, trials)["classes"]["old" if task == "multilabel" else "high age"]
-    assert (
-        next(iter(group["channel_shares"])) == "O1"
-        and max(group["band_shares"], key=group["band_shares"].get) == "alpha"
-    )
+    assert next(iter(group["channel_shares"])) == "O1"
+    assert max(group["band_shares"], key=group["band_shares"].get) == "alpha"
 
 
 @pytest.mark.parametrize("case", ["two numbers", "multilabel"])

@@ -102,8 +102,7 @@ def from_epochs(epochs: Any, name: str, cut: Cut, declared: list[str] | None = N
     declared = declared or declared_kinds(epochs)
     picks, names, dropped = select_channels(epochs.ch_names, declared, name, cut.rename, cut.channels)
     if not epochs.preload:
-        epochs = epochs.copy()
-        epochs.drop_bad(verbose="error")  # before MNE 1.13 this returns nothing
+        epochs = epochs.copy().drop_bad(verbose="error")
     if not len(epochs):
         raise EEGHeadsError(f"{name}: every epoch was dropped. Check their drop_log and rejection limits.")
     label_of = {code: label for label, code in epochs.event_id.items()}
