@@ -1,7 +1,6 @@
 """The formats that MNE reads."""
 
 import glob
-import inspect
 import math
 import re
 from pathlib import Path
@@ -132,8 +131,6 @@ def _read_brainvision(path: Path, name: str) -> Any:
     if not renamed:
         return read_raw_brainvision(path, verbose="error")
     old, new = listing(fields[key] for key in renamed), listing(file.name for file in renamed.values())
-    if "overrides" not in inspect.signature(read_raw_brainvision).parameters:
-        raise MissingError(f"{name} names {old}, which seem to have been renamed. Write {new} in it, or update MNE.")
     notice(f"{name} names {old}, which seem to have been renamed. Read {new} instead.")
     overrides = {key.replace("file", "_fname"): str(file.absolute()) for key, file in renamed.items()}
     return read_raw_brainvision(path, overrides=overrides, verbose="error")
