@@ -8,6 +8,7 @@ from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.layers.activation import ELU
 from eegheads.layers.convolution import SpatialFilter, TemporalFilter, padded_length
 from eegheads.layers.norms import BatchNorm
+from eegheads.layers.regroup import TimeCourse
 from eegheads.utils.options import Count, Depth, Positive, Share
 
 
@@ -42,7 +43,7 @@ class EEGNet(Backbone):
         # HEEGNet taps the network before its pointwise convolution, which it does in hyperbolic space instead.
         self.pointwise = SpatialFilter(maps, maps, 1, bias=False) if pointwise else None
         self.norm2 = BatchNorm(maps, eps=1e-3, momentum=0.05) if pointwise else nn.Identity()
-        self.feature_spec = FeatureSpec(1, max(1, steps // pools[1]) if pointwise else steps, maps)
+        self.feature_spec = TimeCourse(1, max(1, steps // pools[1]), maps) if pointwise else FeatureSpec(1, steps, maps)
 
     def forward(self, x: Tensor) -> Features:
         mixed = self.spatial(x)

@@ -7,8 +7,9 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from eegheads.backbones.base import BACKBONES, Backbone
-from eegheads.features import Features, FeatureSpec, Signal
+from eegheads.features import Features, Signal
 from eegheads.layers.norms import BatchNorm
+from eegheads.layers.regroup import TimeCourse
 from eegheads.utils.options import Count, Depth
 
 _SHORTCUT_EVERY = 3
@@ -46,7 +47,7 @@ class InceptionTime(Backbone):
             nn.Sequential(nn.Conv1d(inputs[group * _SHORTCUT_EVERY], width, 1, bias=False), BatchNorm(width))
             for group in range(depth // _SHORTCUT_EVERY)
         )
-        self.feature_spec = FeatureSpec(1, signal.n_times, width)
+        self.feature_spec = TimeCourse(1, signal.n_times, width)
 
     def forward(self, x: Tensor) -> Features:
         skipped = x

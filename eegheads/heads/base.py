@@ -4,17 +4,21 @@ from collections.abc import Callable
 from dataclasses import asdict
 from typing import Any, Literal
 
+import torch
 from torch import Tensor, nn
+from torch.nn import functional as F
 
 from eegheads.errors import EEGHeadsError
 from eegheads.features import Features, FeatureSpec
 from eegheads.hub.format import Saved, prefixed
 from eegheads.layers.norms import Standardize
 from eegheads.layers.part import Part
-from eegheads.layers.regroup import Regroup
+from eegheads.layers.regroup import Regroup, TimeCourse
 from eegheads.utils.registry import Registry
 
-Summary = Literal["cls", "mean"]
+#: "course" is the mean token of each of `SEGMENTS` stretches of the trial, in order. "auto" is that on a `TimeCourse`.
+Summary = Literal["auto", "cls", "mean", "course"]
+SEGMENTS = 16
 MAX_WEIGHTS = 20_000_000  # no head passes this at its defaults
 HEADS: "Registry[Head]" = Registry("head", "eegheads.heads")
 
@@ -33,6 +37,21 @@ class Head(Part):
         self.spec, self.num_labels = spec, num_labels
         #: Set by the model around this head: what must be saved with the head to build that model again.
         self.surroundings: Callable[[], Saved] | None = None
+
+    def settle(self, option: str, value: Any, on_course: Any, otherwise: Any) -> Any:
+        """What an option left at "auto" means on these tokens. The choice is what gets saved."""
+        if value == "auto":
+            value = self.options[option] = on_course if isinstance(self.spec, TimeCourse) else otherwise
+        return value
+
+    def use_summary(self, summary: Summary | None, otherwise: Summary | None = "mean") -> int:
+        """Set `self.summary`, and give the length of that vector."""
+        self.summary = self.settle("summary", summary, "course", otherwise)
+        return self.spec.width * (min(self.spec.patches, SEGMENTS) if self.summary == "course" else bool(self.summary))
+
+    def beside_summary(self, features: Features, vector: Tensor) -> Tensor:
+        """The summary that `use_summary` chose, if any, followed by `vector`."""
+        return torch.cat([summarize(features, self.summary), vector], -1) if self.summary else vector
 
     def embed(self, features: Features) -> Tensor:
         """The pooled vector (batch, size), before any standardising and the last layer."""
@@ -70,6 +89,9 @@ class Head(Part):
 
 
 def summarize(features: Features, summary: Summary) -> Tensor:
+    if summary == "course":
+        course = features.tokens.mean(1)
+        return (F.adaptive_avg_pool1d(course.mT, SEGMENTS).mT if course.shape[1] > SEGMENTS else course).flatten(1)
     return features.cls if summary == "cls" else features.tokens.mean((1, 2))
 
 

@@ -6,7 +6,7 @@ from torch import Tensor
 from eegheads.features import Features, FeatureSpec
 from eegheads.geometry import spd
 from eegheads.geometry.precision import precise, working_dtype
-from eegheads.heads.base import Head, Summary, linear_classifier, summarize
+from eegheads.heads.base import Head, Summary, linear_classifier
 from eegheads.layers.regroup import Regroup
 
 
@@ -25,10 +25,9 @@ class CovarianceHead(Head):
         dropout: float,
     ) -> None:
         super().__init__(spec, num_labels)
-        self.summary = summary
         self.regroup = Regroup(spec, max_width=max_width)
         self.fixed_embedding = self.regroup.projection is None
-        size = spd.triangle_size(self.regroup.spec.width) + (spec.width if summary else 0)
+        size = spd.triangle_size(self.regroup.spec.width) + self.use_summary(summary)
         self.classifier = linear_classifier(size, num_labels, standardize, dropout)
 
     def normalize(self, covariance: Tensor) -> Tensor:
@@ -37,4 +36,4 @@ class CovarianceHead(Head):
     def embed(self, features: Features) -> Tensor:
         with precise(self.regroup(features.tokens).flatten(1, 2), self.precision) as tokens:
             descriptor = spd.upper_triangle(self.normalize(spd.covariance(tokens))).to(working_dtype(features.tokens))
-        return torch.cat([summarize(features, self.summary), descriptor], -1) if self.summary else descriptor
+        return self.beside_summary(features, descriptor)

@@ -8,7 +8,7 @@ from torch.nn import functional as F
 from eegheads.features import Features, FeatureSpec
 from eegheads.geometry import lorentz
 from eegheads.geometry.precision import precise
-from eegheads.heads.base import HEADS, Head
+from eegheads.heads.base import HEADS, SEGMENTS, Head
 from eegheads.layers.domains import LorentzDomainNorm, groups_by_size
 from eegheads.layers.lorentz import Hyperplanes, LorentzELU, LorentzLinear, Space
 from eegheads.layers.regroup import Regroup
@@ -25,7 +25,7 @@ class HEEGNetHead(Head):
         spec: FeatureSpec,
         num_labels: int,
         size: Count = 16,
-        pool: Count = 8,
+        pool: Count | Literal["auto"] = "auto",
         moments: bool = True,
         learn_scale: bool = False,
         hhsw: Amount = 0.5,
@@ -37,7 +37,8 @@ class HEEGNetHead(Head):
         super().__init__(spec, num_labels)
         self.regroup = Regroup(spec, sequence=True)
         steps = self.regroup.spec.patches
-        self.pool, self.hhsw, self.hhsw_on, self.directions = min(pool, steps), hhsw, hhsw_on, directions
+        self.pool = min(self.settle("pool", pool, max(1, steps // SEGMENTS), 8), steps)
+        self.hhsw, self.hhsw_on, self.directions = hhsw, hhsw_on, directions
         self.pointwise = LorentzLinear(spec.width + 1, size, bound=math.sqrt(2 / size))
         self.moments = LorentzDomainNorm(size, learn_scale) if moments else None
         self.activation = LorentzELU()

@@ -17,15 +17,15 @@ class HMLRHead(Head):
         self,
         spec: FeatureSpec,
         num_labels: int,
-        summary: Summary = "mean",
+        summary: Summary = "auto",
         curvature: Positive = 1.0,
         learn_curvature: bool = False,
         standardize: bool = True,
     ) -> None:
         super().__init__(spec, num_labels)
-        self.summary = summary
-        planes = Hyperplanes(spec.width, num_labels, Space(curvature, learn_curvature))
-        self.classifier = nn.Sequential(Standardize(spec.width) if standardize else nn.Identity(), planes)
+        inputs = self.use_summary(summary)
+        planes = Hyperplanes(inputs, num_labels, Space(curvature, learn_curvature))
+        self.classifier = nn.Sequential(Standardize(inputs) if standardize else nn.Identity(), planes)
 
     def embed(self, features: Features) -> Tensor:
         return summarize(features, self.summary)

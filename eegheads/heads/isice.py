@@ -15,7 +15,7 @@ class ISICEHead(CovarianceHead):
         self,
         spec: FeatureSpec,
         num_labels: int,
-        summary: Summary | None = "mean",
+        summary: Summary | None = "auto",
         iterations: Depth = 5,
         sparsity: Amount = 0.01,
         rate: Amount = 1.0,

@@ -15,7 +15,7 @@ class ISqrtCovHead(CovarianceHead):
         self,
         spec: FeatureSpec,
         num_labels: int,
-        summary: Summary | None = "mean",
+        summary: Summary | None = "auto",
         iterations: Depth = 5,
         max_width: Count = 256,
         standardize: bool = True,

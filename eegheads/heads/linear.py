@@ -15,13 +15,13 @@ class LinearHead(Head):
         self,
         spec: FeatureSpec,
         num_labels: int,
-        summary: Summary = "mean",
+        summary: Summary = "auto",
         standardize: bool = True,
         dropout: Share = 0.0,
     ) -> None:
         super().__init__(spec, num_labels)
-        self.summary = summary
-        self.classifier = linear_classifier(spec.width, num_labels, standardize, dropout)
+        inputs = self.use_summary(summary)
+        self.classifier = linear_classifier(inputs, num_labels, standardize, dropout)
 
     def embed(self, features: Features) -> Tensor:
         return summarize(features, self.summary)

@@ -33,6 +33,7 @@ class LorentzAttentionHead(Head):
         max_width: Count = 128,
         start: Positive = SMALL_START,
         dropout: Share = 0.0,
+        residual: bool | Literal["auto"] = "auto",
     ) -> None:
         super().__init__(spec, num_labels)
         affordable = max(1, MAX_WEIGHTS // (min(spec.width, max_width) * (projection or num_labels)))
@@ -40,6 +41,8 @@ class LorentzAttentionHead(Head):
         _, steps, width = self.regroup.spec.shape
         self.norm = LorentzLayerNorm(width) if layer_norm else nn.Identity()
         self.query, self.key, self.value, self.output = (LorentzLinear(width, width, start) for _ in range(4))
+        # Attention starts out even, so without this every step is replaced by the mean of all.
+        self.residual = self.settle("residual", residual, True, False)
         self.log_temperature = nn.Parameter(torch.zeros(()))
         self.dropout = nn.Dropout(dropout)
         self.projection = LorentzLinear(steps * width, projection) if projection else nn.Identity()
@@ -57,7 +60,8 @@ class LorentzAttentionHead(Head):
         space, points = self.classifier.space, self.norm(self.regroup(features.tokens))
         sharpness = points.shape[-1] ** -0.5 / self.log_temperature.exp()
         weights = torch.softmax(-sharpness * space.squared_chords(self.query(points), self.key(points)), -1)
-        return weights, self.output(space.centroid(self.value(points), weights))
+        attended = self.output(space.centroid(self.value(points), weights))
+        return weights, points + attended if self.residual else attended
 
     def attention(self, features: Features) -> Tensor:
         """Weights (batch, rows, patches, patches); the last axis sums to one."""

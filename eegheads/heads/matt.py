@@ -7,7 +7,7 @@ from eegheads.errors import EEGHeadsError
 from eegheads.features import Features, FeatureSpec
 from eegheads.geometry import spd
 from eegheads.geometry.precision import precise, working_dtype
-from eegheads.heads.base import HEADS, Head, linear_classifier
+from eegheads.heads.base import HEADS, Head, Summary, linear_classifier
 from eegheads.layers.regroup import Regroup
 from eegheads.layers.stiefel import StiefelMaps
 from eegheads.utils.options import Count, Depth, Share
@@ -29,6 +29,7 @@ class MAttHead(Head):
         max_width: Count = 32,
         standardize: bool = False,
         dropout: Share = 0.0,
+        summary: Summary | None = "auto",
     ) -> None:
         super().__init__(spec, num_labels)
         self.regroup = Regroup(spec, max_width=max_width, sequence=True)
@@ -39,7 +40,8 @@ class MAttHead(Head):
         self.segments = max(1, min(segments, steps // 2))
         self.lengths = [steps // self.segments + (index < steps % self.segments) for index in range(self.segments)]
         self.maps = StiefelMaps(3, width, size)
-        self.classifier = linear_classifier(self.segments * spd.triangle_size(size), num_labels, standardize, dropout)
+        inputs = self.use_summary(summary, otherwise=None) + self.segments * spd.triangle_size(size)
+        self.classifier = linear_classifier(inputs, num_labels, standardize, dropout)
 
     def _attend(self, features: Features) -> tuple[Tensor, Tensor]:
         """The attention weights, and the logarithms of the attended matrices."""
@@ -58,4 +60,5 @@ class MAttHead(Head):
         return self._attend(features)[0].to(working_dtype(features.tokens))
 
     def embed(self, features: Features) -> Tensor:
-        return spd.upper_triangle(self._attend(features)[1]).flatten(1).to(working_dtype(features.tokens))
+        attended = spd.upper_triangle(self._attend(features)[1]).flatten(1).to(working_dtype(features.tokens))
+        return self.beside_summary(features, attended)

@@ -15,14 +15,14 @@ class MLPHead(Head):
         self,
         spec: FeatureSpec,
         num_labels: int,
-        summary: Summary = "mean",
+        summary: Summary = "auto",
         hidden: Count = 256,
         standardize: bool = True,
         dropout: Share = 0.1,
     ) -> None:
         super().__init__(spec, num_labels)
-        self.summary = summary
-        self.classifier = linear_classifier(spec.width, hidden, standardize)
+        inputs = self.use_summary(summary)
+        self.classifier = linear_classifier(inputs, hidden, standardize)
         self.classifier.extend([nn.GELU(), nn.Dropout(dropout), nn.Linear(hidden, num_labels)])
 
     def embed(self, features: Features) -> Tensor:

@@ -18,7 +18,7 @@ class MPNCovHead(CovarianceHead):
         self,
         spec: FeatureSpec,
         num_labels: int,
-        summary: Summary | None = "mean",
+        summary: Summary | None = "auto",
         power: Positive = 0.5,
         max_width: Count = 256,
         standardize: bool = True,

@@ -19,7 +19,7 @@ class PrototypeHead(Head):
         self,
         spec: FeatureSpec,
         num_labels: int,
-        summary: Summary = "mean",
+        summary: Summary = "auto",
         size: Count = 32,
         learn_prototypes: bool = False,
         prototypes: Literal["normal", "wrapped"] = "normal",
@@ -28,10 +28,10 @@ class PrototypeHead(Head):
         standardize: bool = True,
     ) -> None:
         super().__init__(spec, num_labels)
-        self.summary = summary
+        inputs = self.use_summary(summary)
         self.classifier = nn.Sequential(
-            Standardize(spec.width) if standardize else nn.Identity(),
-            LorentzLinear(spec.width, size),
+            Standardize(inputs) if standardize else nn.Identity(),
+            LorentzLinear(inputs, size),
             Prototypes(size, num_labels, Space(curvature, learn_curvature), learn_prototypes, prototypes),
         )
 

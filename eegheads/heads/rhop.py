@@ -1,7 +1,6 @@
 from collections.abc import Callable
 from typing import Literal
 
-import torch
 from torch import Tensor
 
 from eegheads.features import Features, FeatureSpec
@@ -30,7 +29,7 @@ class RHOPHead(Head):
         self,
         spec: FeatureSpec,
         num_labels: int,
-        summary: Summary | None = "cls",
+        summary: Summary | None = "auto",
         embedding: Literal["quotient", "gaussian"] | None = "quotient",
         riemannian: bool = True,
         normalization: Literal["isice", "isqrt-cov", "svd-pade"] | None = "isice",
@@ -46,14 +45,14 @@ class RHOPHead(Head):
     ) -> None:
         super().__init__(spec, num_labels)
         # Without the embedding, the first row of the paper's ablation, the summary is all that is left.
-        self.summary = summary if embedding else summary or "mean"
+        size = self.use_summary(summary if embedding else summary or "mean", otherwise="cls")
         self.embedding, self.riemannian, self.normalization = embedding, riemannian, normalization
         self.k, self.k_prime, self.ridge, self.swap_axes, self.unit_trace = k, k_prime, ridge, swap_axes, unit_trace
         self.iterations = None if frechet_iterations == "converge" else frechet_iterations
         self.regroup = Regroup(spec, max_patches=max_patches, virtual_rows=True)
         order = self.regroup.spec.patches + k
         order = spd.triangle_size(order) + k_prime if riemannian else order
-        size = (spec.width if self.summary else 0) + (spd.triangle_size(order) if embedding else 0)
+        size += spd.triangle_size(order) if embedding else 0
         self.classifier = linear_classifier(size, num_labels, standardize, dropout)
 
     def descriptor(self, tokens: Tensor) -> Tensor:
@@ -71,5 +70,6 @@ class RHOPHead(Head):
             return spd.upper_triangle(_NORMALIZATIONS[self.normalization](matrix)).to(working_dtype(tokens))
 
     def embed(self, features: Features) -> Tensor:
-        parts = [summarize(features, self.summary)] if self.summary else []
-        return torch.cat([*parts, self.descriptor(features.tokens)] if self.embedding else parts, -1)
+        if not self.embedding:
+            return summarize(features, self.summary)
+        return self.beside_summary(features, self.descriptor(features.tokens))

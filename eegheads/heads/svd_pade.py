@@ -18,7 +18,7 @@ class SVDPadeHead(CovarianceHead):
         self,
         spec: FeatureSpec,
         num_labels: int,
-        summary: Summary | None = "mean",
+        summary: Summary | None = "auto",
         max_width: Count = 256,
         standardize: bool = True,
         dropout: Share = 0.0,

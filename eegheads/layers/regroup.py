@@ -9,6 +9,18 @@ from torch.nn import functional as F
 from eegheads.features import FeatureSpec
 
 
+class TimeCourse(FeatureSpec):
+    """The spec of tokens that only their order places in time, so that their mean forgets when anything happened.
+
+    It steers a head's defaults, and otherwise counts as the plain spec of its shape.
+    """
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, FeatureSpec) and self.shape == other.shape
+
+    __hash__ = FeatureSpec.__hash__
+
+
 class Regroup(nn.Module):
     """Reshape (batch, rows, patches, width) by up to four steps, in this order.
 
