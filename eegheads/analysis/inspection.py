@@ -177,19 +177,20 @@ def _suggested_window(headers: list[Recording], classes: Any) -> tuple[float, fl
 def _mapping(name: str, signal: Signal) -> dict[str, Any]:
     """How each channel reaches a backbone. A named checkpoint needs no download for this."""
     from eegheads.backbones.base import BACKBONES
+    from eegheads.backbones.bridge import PREFIX
     from eegheads.backbones.checkpoints import published
-    from eegheads.models.auto import AutoBackbone
+    from eegheads.models.auto import AutoBackbone, is_architecture
 
     entry = published().get(name, {})
-    architecture = entry.get("backbone", name)
+    architecture = PREFIX + entry["network"] if "network" in entry else entry.get("backbone", name)
     options: dict[str, Any] = (
         {"montage": "pairs", "pairs": 16 if name.endswith("16") else 18} if entry and architecture == "biot" else {}
     )
-    build = AutoBackbone.create if architecture in BACKBONES.names() else AutoBackbone.from_pretrained
+    build = AutoBackbone.create if is_architecture(architecture) else AutoBackbone.from_pretrained
     with warnings.catch_warnings(action="ignore", category=Notice):
-        backbone = build(
-            architecture, Signal(signal.ch_names, signal.sfreq, max(signal.n_times, round(signal.sfreq))), **options
-        )
+        # A recording is not cut yet, and a foreign network is run once on a trial of this length.
+        samples = max(signal.n_times, round(signal.sfreq)) if architecture in BACKBONES.names() else 4 * signal.sfreq
+        backbone = build(architecture, Signal(signal.ch_names, signal.sfreq, round(samples)), **options)
     rows, channels = backbone.input_signal.ch_names, {}
     for channel in signal.ch_names:
         pairs = [
@@ -197,7 +198,12 @@ def _mapping(name: str, signal: Signal) -> dict[str, Any]:
         ]
         used = "matched" if channel in rows or not pairs else f"derives {', '.join(pairs)}"
         channels[channel] = used if channel in backbone.signal.ch_names else "dropped"
-    return {"name": backbone.name, "sfreq": backbone.input_signal.sfreq, "rows": list(rows), "channels": channels}
+    return {
+        "name": getattr(backbone, "network", backbone.name),
+        "sfreq": backbone.input_signal.sfreq,
+        "rows": list(rows),
+        "channels": channels,
+    }
 
 
 def _label_source(entries: list[Entry]) -> str | None:

@@ -14,7 +14,7 @@ from eegheads.errors import EEGHeadsError, listing
 from eegheads.features import Features, Signal
 from eegheads.layers.dense import Dropout, Linear
 from eegheads.layers.transformer import DropPath, FeedForward
-from eegheads.signals.channels import modern_name, true_sites
+from eegheads.signals.channels import modern_name, standard_name, true_sites
 from eegheads.utils.options import Depth, Share
 
 WIDTH = 256
@@ -66,6 +66,7 @@ class BIOT(PatchBackbone):
         (r"\.1\.fn\.fn\.w", ".mlp.fc"),
     )
     extras = r"index$|(classifier|final_layer)\."
+    peer = ("BIOT", {"num_heads": _HEADS, "hop_length": hop})
     rows: Tensor
     frame_codes: Tensor
 
@@ -117,6 +118,17 @@ class BIOT(PatchBackbone):
         tokens = self.spectral(torch.fft.rfft(x.unfold(-1, PATCH, self.hop)).abs())
         tokens = self.dropout(tokens + (self.channel_tokens[self.rows, None] + self.frame_codes[:, :frames]))
         return Features.from_tokens(self.blocks(tokens.flatten(1, 2)).unflatten(1, (channels, frames)))
+
+    @classmethod
+    def require_config(cls, config: Mapping[str, Any], source: object) -> None:
+        super().require_config(config, source)
+        info = config.get("chs_info")
+        names = [str(row.get("ch_name")) for row in info if isinstance(row, dict)] if isinstance(info, list) else []
+        if tuple(modern_name(standard_name(name)) for name in names) != PAIRS[: len(names)]:
+            raise EEGHeadsError(
+                f"{source} gives BIOT's rows to {listing(names)}, but biot reads them as {listing(PAIRS, 4)}. To use "
+                "braindecode's own network, pass network='BIOT' (--set backbone.network=BIOT)."
+            )
 
     @classmethod
     def translate(cls, tensors: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Any]]:

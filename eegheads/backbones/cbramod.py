@@ -54,6 +54,11 @@ class CBraMod(PatchBackbone):
         (r"\.linear(\d)", r".mlp.fc\1"),
     )
     extras = r"mask_encoding$|(proj_out|classifier|final_layer)\."
+    peer = (
+        "CBraMod",
+        {"nhead": 8, "patch_size": PATCH, "activation": "GELU"}
+        | {"channels_kernel_stride_padding_norm": [[25, 49, 25, 24, [5, 25]], *[[25, 3, 1, 1, [5, 25]]] * 2]},
+    )
 
     def __init__(self, signal: Signal, depth: Depth = 12, dropout: Share = 0.1, pad: bool = False) -> None:
         super().__init__(signal, pad)

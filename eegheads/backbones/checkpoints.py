@@ -11,13 +11,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from eegheads.backbones import bridged
 from eegheads.backbones.base import BACKBONES, Backbone
 from eegheads.backbones.old_format import MAGIC, read_old_format
 from eegheads.backbones.pretrained import PatchBackbone
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing, notice
 from eegheads.features import Signal
 from eegheads.hub.download import CHECKPOINT_SUFFIXES, hub_file, hub_names, is_hub_id, url_file
-from eegheads.hub.format import WEIGHTS, load_strictly, read_tensors
+from eegheads.hub.format import CARD, CONFIG, WEIGHTS, load_strictly, read_tensors
 from eegheads.utils import resources
 from eegheads.utils.files import sha256
 
@@ -48,8 +49,12 @@ def download(name: str, entry: Mapping[str, Any], verify: bool, **hub: Any) -> P
         path = hub_file(
             source["repo"], source["file"], **hub | {"revision": hub.get("revision") or source.get("revision")}
         )
+    elif "path" in source:
+        path = locate(Path(name).parent / Path(source["path"]).expanduser())
+        if not path.is_file():
+            raise MissingError(f"There is no checkpoint {path}, which {name} names. Check the path.")
     else:
-        raise EEGHeadsError(f"{name} needs a [source] table with a url, or with a repo and a file.")
+        raise EEGHeadsError(f"{name} needs a [source] table with a url, a path, or a repo and a file.")
     if path is None:
         raise MissingError(f"{source['repo']} has no {source['file']}. Fetch {name} yourself and give its path.")
     if verify and "sha256" in source and (found := sha256(path)) != source["sha256"]:
@@ -58,6 +63,14 @@ def download(name: str, entry: Mapping[str, Any], verify: bool, **hub: Any) -> P
             "to download it again, or if you trust it pass verify=False (--set backbone.verify=false)."
         )
     return path
+
+
+def fetch_description(repo: str, weights: Path, **hub: Any) -> None:
+    """Put the config and the card of a repository beside its cached weights, from the same commit."""
+    commit = next(folder.name for folder in weights.parents if folder.parent.name == "snapshots")
+    hub |= {"revision": commit}
+    for name in {CONFIG, CARD}.intersection(hub_names(repo, **hub)):
+        hub_file(repo, name, **hub)
 
 
 def locate(source: str | Path, **hub: Any) -> Path:
@@ -78,6 +91,7 @@ def locate(source: str | Path, **hub: Any) -> Path:
 def _choose(names: list[str]) -> str | None:
     """A file with a usual name, or else the only checkpoint there is."""
     files = [name for name in names if name.endswith(CHECKPOINT_SUFFIXES) and "/" not in name]
+    files = [name for name in files if name.endswith(".safetensors")] or files  # never a pickle beside these
     return next((name for name in _USUAL_NAMES if name in files), files[0] if len(files) == 1 else None)
 
 
@@ -107,16 +121,40 @@ def read_checkpoint(path: Path) -> dict[str, Tensor]:
     return {re.sub(r"^((module|model|_orig_mod)\.)+", "", str(k)): v for k, v in items if isinstance(v, Tensor)}
 
 
-def load_checkpoint(path: Path, signal: Signal, **options: Any) -> Backbone:
-    """The keys decide the architecture. Every backbone tensor is required, and only listed extras are ignored."""
-    tensors = read_checkpoint(path)
+def load_checkpoint(
+    path: Path,
+    signal: Signal,
+    entry: Mapping[str, Any] | None = None,
+    repo: str | None = None,
+    hub: Mapping[str, Any] | None = None,
+    /,
+    **options: Any,
+) -> Backbone:
+    """The keys decide the architecture. Every backbone tensor is required, and only listed extras are ignored.
+
+    `entry` is the checkpoint's TOML file, and `repo` the repository that `path` came from under the arguments `hub`.
+    """
+    tensors, entry, hub = read_checkpoint(path), entry or {}, hub or {}
+    pinned = "sha256" in entry.get("source", {}) and entry in published().values()  # its settings are known
+    if repo and entry and not pinned:
+        fetch_description(repo, path, **hub)
+    # A config describes the files that braindecode writes with it, not any other that lies in its folder.
+    config = bridged.config_beside(path) if path.name in _USUAL_NAMES and not pinned else {}
+    config = config if bridged.is_braindecodes(config) else {}
     families = [kind for kind in map(BACKBONES.__getitem__, BACKBONES.names()) if issubclass(kind, PatchBackbone)]
     family = next((kind for kind in families if any(re.search(kind.signature, key) for key in tensors)), None)
+    # Other networks share a key with ours, but not the names of their blocks.
+    foreign = config and not (family and "depth" in family.translate(tensors)[1])
+    if foreign or "network" in options or entry.get("backbone") == "braindecode":
+        if repo and not entry:
+            fetch_description(repo, path, **hub)
+        return bridged.load(path, tensors, signal, entry, options, repo or path, **hub)
     if family is None:
         raise EEGHeadsError(
             f"{path} is not a checkpoint of {listing(kind.name for kind in families)}: its tensors are "
-            f"{listing(tensors, 4)}. Give one of those, or a folder that eegheads saved."
+            f"{listing(tensors, 4)}. Give one of those, or a folder that eegheads or braindecode saved."
         )
+    family.require_config(config, path.with_name(CONFIG))
     ours, decided = family.translate(tensors)
     backbone = BACKBONES.create(family.name, signal, **{**decided, **options})
     assert isinstance(backbone, PatchBackbone)

@@ -58,6 +58,11 @@ class LaBraM(PatchBackbone):
         (r"^fc_norm\.", "norm."),
     )
     extras = r"logit_scale$|mask_token$|(lm_head|projection_head|head|final_layer)\.|.*relative_position_index$"
+    peer = (
+        "Labram",
+        {"num_heads": 10, "patch_size": PATCH, "qk_scale": None, "activation": "GELU", "neural_tokenizer": True}
+        | {"norm_layer": "LayerNorm", "qk_norm": "LayerNorm", "learned_patcher": False},
+    )
     rows: Tensor
 
     def __init__(

@@ -28,6 +28,8 @@ class PatchBackbone(Backbone):
     renames: ClassVar[Sequence[tuple[str, str]]]
     #: Renamed keys that belong to a pretraining task or to someone else's head.
     extras: ClassVar[str]
+    #: braindecode's class, and those of its arguments that change the features but no shape, as they are here.
+    peer: ClassVar[tuple[str, Mapping[str, Any]]] = ("", {})
 
     def __init__(self, signal: Signal, pad: bool, max_patches: float = math.inf) -> None:
         super().__init__(signal)
@@ -87,6 +89,18 @@ class PatchBackbone(Backbone):
 
     def scaled(self, x: np.ndarray) -> np.ndarray:
         return x / float(self.scale)
+
+    @classmethod
+    def require_config(cls, config: Mapping[str, Any], source: object) -> None:
+        """Refuse weights that braindecode saved for other settings, since they would load and give other features."""
+        network, fixed = cls.peer
+        for key, ours in {"sfreq": RATE, **fixed}.items():
+            theirs = config.get(key)
+            if theirs is not None and (theirs.rpartition(".")[2] if isinstance(theirs, str) else theirs) != ours:
+                raise EEGHeadsError(
+                    f"{source} says {key}={theirs}, but {cls.name} is built with {ours}. To use braindecode's own "
+                    f"network, pass network={network!r} (--set backbone.network={network})."
+                )
 
     @classmethod
     def translate(cls, tensors: Mapping[str, Tensor]) -> tuple[dict[str, Tensor], dict[str, Any]]:

@@ -6,7 +6,7 @@ import torch
 from torch import Tensor, nn
 
 from eegheads.backbones.base import Backbone
-from eegheads.errors import EEGHeadsError, unknown
+from eegheads.errors import EEGHeadsError, listing, notice, unknown
 from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.layers.modes import evaluating
 from eegheads.utils.devices import device_of
@@ -36,6 +36,12 @@ class TappedModule(Backbone):
         with evaluating(self):
             probe = torch.zeros(2, len(signal.ch_names), signal.n_times, device=device_of(module))
             self.feature_spec = FeatureSpec(*self(probe).tokens.shape[1:])
+        if not layer and not axes and (self.feature_spec.shape[:2] == (1, 1) or hasattr(module, "final_layer")):
+            notice(
+                f"No layer was named, so the head gets the module's own output, of width {self.feature_spec.width}. "
+                "If these are logits, name the layer before the classifier with layer= (the module has "
+                f"{listing(dict(module.named_children()), 30)}). If they are features, confirm it with axes=."
+            )
 
     def forward(self, x: Tensor) -> Features:
         outputs: list[Any] = []

@@ -34,7 +34,8 @@ def list_parts() -> None:
         "Recipes": {
             name: resources.read_toml(path)["description"] for name, path in resources.shipped("recipes").items()
         },
-        "Backbones": {name: BACKBONES[name].describe() for name in BACKBONES.names()},
+        "Backbones": {name: BACKBONES[name].describe() for name in BACKBONES.names()}
+        | {"braindecode:CLASS": "Any network of braindecode, such as braindecode:ATCNet, without its classifier."},
         "Pretrained backbones": {name: entry["description"] for name, entry in published().items()},
         "Heads": {name: HEADS[name].describe() for name in HEADS.names()},
         "Subject adapters": {name: ADAPTERS[name].describe() for name in ADAPTERS.names()},

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from pathlib import Path
 from typing import Any
 
@@ -11,8 +11,9 @@ from torch import nn
 
 from eegheads.adapters.base import ADAPTERS, SubjectAdapter
 from eegheads.adapters.shared_lora import restore_lora
-from eegheads.backbones import checkpoints
+from eegheads.backbones import bridged, checkpoints
 from eegheads.backbones.base import BACKBONES, Backbone
+from eegheads.backbones.bridge import PREFIX, Bridge
 from eegheads.backbones.tapped import TappedModule
 from eegheads.data.readers.limits import require_sane
 from eegheads.errors import EEGHeadsError, MissingError, Notice, first_line, listing, unknown
@@ -28,12 +29,12 @@ from eegheads.utils.options import checked
 
 
 @contextmanager
-def rebuilding(source: object, saved: Saved) -> Iterator[None]:
+def rebuilding(source: object, saved: Saved, limited: bool = True) -> Iterator[None]:
     """Build from a saved config: a malformed one is the user's error, and its notices were given when it was made."""
     try:
         with (
             warnings.catch_warnings(action="ignore", category=Notice),
-            Budget(sum(t.numel() for t in saved.tensors.values()), source),
+            Budget(sum(t.numel() for t in saved.tensors.values()), source) if limited else nullcontext(),
         ):
             yield
     except (LookupError, TypeError, AttributeError, ValueError, ArithmeticError, RuntimeError, MemoryError) as error:
@@ -59,10 +60,23 @@ def _saved_signal(config: dict[str, Any], source: object) -> Signal:
     return signal
 
 
+def is_architecture(name: object) -> bool:
+    """True for a name that gives random weights: a registered one, or one such as `braindecode:ATCNet`."""
+    return isinstance(name, str) and (name.startswith(PREFIX) or name in BACKBONES.names())
+
+
+def _rebuilt(config: dict[str, Any], signal: Signal, changes: dict[str, Any]) -> Backbone:
+    if config["name"] == Bridge.name:
+        return bridged.create(signal, config["options"], changes)
+    return BACKBONES.create(config["name"], signal, **{**config["options"], **changes})
+
+
 class AutoBackbone:
     @staticmethod
     def create(name: str, signal: Signal, **options: Any) -> Backbone:
-        """A backbone with random weights."""
+        """A backbone with random weights: one of ours by its name, or one of braindecode's as `braindecode:CLASS`."""
+        if name.startswith(PREFIX):
+            return bridged.create(signal, bridged.contract(name.removeprefix(PREFIX)), options)
         if name in checkpoints.published():
             raise EEGHeadsError(f"{name} is a pretrained checkpoint. Load it with AutoBackbone.from_pretrained.")
         return BACKBONES.create(name, signal, **options)
@@ -78,21 +92,27 @@ class AutoBackbone:
         """
         hub = {key: options.pop(key) for key in HUB_ARGUMENTS if key in options}
         name, named = str(source), checkpoints.published()
+        entry: dict[str, Any] = {}
+        repo = name if is_hub_id(source) else None
         if name in named or (name.endswith(".toml") and not is_hub_id(source)):
             entry = named.get(name) or resources.read_toml(Path(name))
             path = checkpoints.download(name, entry, verify, **hub) if signal else Path()
-            origin = {"source": name} if name in named else {}
+            origin, repo = {"source": name} if name in named else {}, entry.get("source", {}).get("repo")
+            if origin and repo and "revision" not in entry["source"]:  # so that a head shared alone finds these weights
+                origin["revision"] = path.parent.name
         else:
             _require_findable(source, named)
             if found := find_saved(source, **hub):
                 backbone = AutoBackbone.from_saved(found[0], source, signal, **options)
                 place = {"source": name, "revision": found[1]} if found[1] else {}
                 return _stamped(backbone, place)
-            path = checkpoints.locate(source, **hub)
+            # A repository that has a shipped contract is read under it.
+            entry = next((e for e in named.values() if "network" in e and e["source"]["repo"] == repo), {})
+            path = checkpoints.download(name, entry, verify, **hub) if entry else checkpoints.locate(source, **hub)
             origin = {"source": name, "revision": path.parent.name} if is_hub_id(source) else _recognised(path, named)
         if signal is None:
             raise EEGHeadsError(f"{source} needs to know your channels, rate and length. Pass signal=trials.signal.")
-        return _stamped(checkpoints.load_checkpoint(path, signal, **options), origin)
+        return _stamped(checkpoints.load_checkpoint(path, signal, entry, repo, hub, **options), origin)
 
     @staticmethod
     def from_module(module: Any, signal: Signal, **options: Any) -> Backbone:
@@ -105,16 +125,16 @@ class AutoBackbone:
     ) -> Backbone:
         with rebuilding(source, saved):
             config = _section(saved, "backbone", source)
-            own, options = _saved_signal(config, source), {**config["options"], **options}
+            own = _saved_signal(config, source)
             if config["name"] == TappedModule.name:
                 backbone, signal = _around(module, config, source), None
             else:
-                backbone = BACKBONES.create(config["name"], own, **options)
+                backbone = _rebuilt(config, own, options)
             backbone.origin = dict(config["origin"])
         if signal is not None and signal != own:
             if backbone.tied_to_montage:
                 signal = Signal(own.ch_names, own.sfreq, signal.at_rate(own.sfreq).n_times)
-            origin, backbone = backbone.origin, BACKBONES.create(config["name"], signal, **options)
+            origin, backbone = backbone.origin, _rebuilt(config, signal, options)
             backbone.origin = origin
         tensors = saved.under("backbone.")
         load_strictly(backbone, {key: value for key, value in tensors.items() if ".lora_" not in key}, source)
@@ -129,7 +149,9 @@ class AutoBackbone:
         It comes back with the part's own LoRA, or with none. A `given` backbone keeps the LoRA that it had.
         """
         config = saved.config.get("backbone")
-        with rebuilding(source, saved):
+        # The bridge keeps to the size of its own weights file, which may be far larger than this part's.
+        bridge = isinstance(config, dict) and config.get("name") == Bridge.name
+        with rebuilding(source, saved, limited=not bridge):
             origin = config["origin"] if config else {}
             unchanged = config and origin.get("fingerprint") == config["fingerprint"]
             if config is None or (given is None and not (unchanged and is_published(origin.get("source")))):
@@ -146,10 +168,13 @@ class AutoBackbone:
                 if given is None and "revision" in origin:
                     hub["revision"] = origin["revision"]
                 # Only the architecture's options: a config must not reach `verify`, `token` or `cache_dir`.
-                options = checked(BACKBONES[config["name"]], config["options"], f"backbone {config['name']}")
+                options = checked(
+                    Bridge if bridge else BACKBONES[config["name"]], config["options"], f"backbone {config['name']}"
+                )
                 signal = _saved_signal(config, source)
                 backbone = AutoBackbone.from_pretrained(given or origin["source"], signal, **options, **hub)
             require_same_backbone(config, backbone, f"The {saved.config['kind']} in {source}")
+        with rebuilding(source, saved):
             restore_lora(backbone, config["lora"], saved.under("backbone."), source)
         return backbone
 
@@ -191,8 +216,8 @@ def _require_findable(source: str | Path, named: dict[str, Any]) -> None:
     name = str(source)
     if Path(source).expanduser().exists() or is_hub_id(source):
         return
-    if name in BACKBONES.names():
-        own = [key for key, entry in named.items() if entry["backbone"] == name]
+    if is_architecture(name):
+        own = [key for key, entry in named.items() if name in (entry["backbone"], f"{PREFIX}{entry.get('network')}")]
         raise EEGHeadsError(
             f"{name} is an architecture, not a checkpoint (its checkpoints: {listing(own)}). "
             "AutoBackbone.create gives it random weights."

@@ -9,11 +9,11 @@ from typing import Any
 import numpy as np
 import torch
 
-from eegheads.backbones.base import BACKBONES, Backbone
+from eegheads.backbones.base import Backbone
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, notice
 from eegheads.features import Signal
-from eegheads.models.auto import AutoBackbone, AutoHead
+from eegheads.models.auto import AutoBackbone, AutoHead, is_architecture
 from eegheads.models.base import Model
 from eegheads.models.blend import Blend
 from eegheads.models.single import EEGClassifier, EEGRegressor
@@ -44,7 +44,7 @@ def build_backbone(recipe: Recipe, signal: Signal) -> Backbone:
         return build_backbone(replace(recipe, backbone={"name": name, **options}), signal).randomized()
     if isinstance(name, Backbone):
         return copy.deepcopy(name)
-    build = AutoBackbone.create if name in BACKBONES.names() else AutoBackbone.from_pretrained
+    build = AutoBackbone.create if is_architecture(name) else AutoBackbone.from_pretrained
     return build(name, signal.at_rate(recipe.data.sfreq or signal.sfreq), **options)
 
 

@@ -291,6 +291,9 @@ def test_the_shipped_checkpoints_are_pinned_and_list_their_corpora():
     assert {"labram-base", "biot-prest-16", "biot-shhs-prest-18", "biot-six-datasets-18", "cbramod-base"} <= set(named)
     for entry in named.values():
         source = entry["source"]
+        if "network" in entry:  # never downloaded, which the file must admit
+            assert entry["unconfirmed"] and entry["corpora"] and "sha256" not in source
+            continue
         assert re.fullmatch("[0-9a-f]{64}", source["sha256"]) and entry["corpora"]
         assert re.search("[0-9a-f]{40}", source.get("revision") or source["url"])
 
