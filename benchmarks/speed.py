@@ -2,7 +2,8 @@
 
     python benchmarks/speed.py [SECTION ...] [--arithmetic FILE.npz] [--profile]
 
-Sections: peers, rhop, adapters, probe, help, heads, growth, bfloat16, compile. It uses a GPU where there is one.
+Sections: peers, bridge, rhop, adapters, probe, help, heads, growth, bfloat16, compile.
+It uses a GPU where there is one.
 """
 
 import argparse
@@ -95,6 +96,24 @@ def peers(options) -> None:
             )
 
 
+def bridge(options) -> None:
+    """Both sides run the same network under a linear layer, so the difference is the bridge's own cost."""
+    from braindecode import models
+
+    table("The bridge to braindecode")
+    for name, shape in [
+        ("EEGDINO", (8, 19, 800)),
+        ("EEGConformer", (8, 22, 750)),
+        ("ShallowFBCSPNet", (32, 22, 750)),
+    ]:
+        peer = getattr(models, name)(n_chans=shape[1], n_times=shape[2], n_outputs=4, sfreq=200)
+        if name == "EEGDINO":  # its own classifier is larger than our head
+            peer.return_encoder_output = True
+            peer = torch.nn.Sequential(peer, torch.nn.Linear(peer.emb_dim, 4))
+        steps = [ours("scratch", shape, **foundation(f"braindecode:{name}")), training_step(peer, torch.randn(shape))]
+        row(f"`braindecode:{name}` + `linear`", f"braindecode {name}", shape, steps, options.profile)
+
+
 def rhop(options) -> None:
     table("RHOP on LaBraM")
     shape = (16, 23, 2000)
@@ -171,6 +190,7 @@ def variant(option: str, options) -> None:
 
 
 SECTIONS = {"peers": peers, "rhop": rhop, "adapters": adapters, "probe": probe, "help": start_up, "heads": heads}
+SECTIONS |= {"bridge": bridge}
 SECTIONS |= {"growth": growth, "bfloat16": partial(variant, "bfloat16"), "compile": partial(variant, "compiled")}
 
 if __name__ == "__main__":

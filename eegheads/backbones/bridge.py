@@ -12,7 +12,7 @@ from torch import Tensor, nn
 from eegheads.backbones import networks
 from eegheads.backbones.base import Backbone
 from eegheads.backbones.placing import Electrodes, place
-from eegheads.errors import EEGHeadsError, first_line, notice, unknown
+from eegheads.errors import EEGHeadsError, first_line, listing, notice, unknown
 from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.hub.format import load_strictly
 from eegheads.layers.modes import evaluating
@@ -95,6 +95,11 @@ class Bridge(Backbone):
                 f"braindecode's {network} does not run on {len(rows)} channels and {samples / rate:g} s at {rate:g} "
                 f"Hz ({first_line(error)}). Check its options, or try a longer window."
             ) from error
+        if tap == "classifier" and self.feature_spec.width == networks.OUTPUTS:
+            raise EEGHeadsError(
+                f"{network} has its logits before its {_CLASSIFIER}. Name an earlier layer with tap= (--set "
+                f"backbone.tap=NAME); it has {listing(dict(self.module.named_children()), 30)}."
+            )
         vars(self).update(adapter_targets=tuple(targets or called), group_matcher=self._depths(blocks, after))
 
     def _whole_patches(self, samples: int, rate: float, sizes: Mapping[str, Any]) -> int:
@@ -119,7 +124,8 @@ class Bridge(Backbone):
         if self.tap not in ("classifier", "features", *(layers := dict(self.module.named_modules()))):
             raise unknown("tap", self.tap, ["classifier", "features", *layers])
         inner = () if classifier is None else classifier.modules()
-        self._classifier_width = next((each.in_features for each in inner if isinstance(each, nn.Linear)), None)
+        first = next((each for each in inner if isinstance(each, nn.Linear | nn.Conv1d | nn.Conv2d)), None)
+        self._convolved = isinstance(first, nn.Conv1d | nn.Conv2d)
         several = isinstance(classifier, nn.ModuleList)
         self.module.final_layer = nn.ModuleList(nn.Identity() for _ in classifier or ()) if several else nn.Identity()
         for name in unused:
@@ -154,7 +160,9 @@ class Bridge(Backbone):
         return {"stem": rf"module\.(?!(?:{later})\.)", "blocks": rf"module\.{re.escape(blocks)}\.(\d+)"}
 
     def blocks_in_order(self) -> list[nn.Module]:
-        """The repeated blocks, or none where the contract names none."""
+        """The repeated blocks, or none where the contract names none or the last block does not decide the tokens."""
+        if self.network == "CodeBrain":  # it sums a second output of every block
+            return []
         return list(self.module.get_submodule(name).children()) if (name := self.options["blocks"]) else []
 
     def randomized(self) -> "Bridge":
@@ -215,7 +223,7 @@ class Bridge(Backbone):
         with ExitStack() as hooks, suppress(_Reached):
             for layer in taps:
                 hooks.enter_context(layer.register_forward_hook(keep))
-            self.module(x)
+            self.module(x, **({"ch_names": self.input_signal.ch_names} if self.network == "Labram" else {}))
         if not outputs:
             raise EEGHeadsError(f"{self.network} never calls {self.tap}. Name a layer that it calls as tap.")
         # ATCNet has a classifier for each window of time.
@@ -233,7 +241,8 @@ class Bridge(Backbone):
         return tokens.permute(0, *(1 + axes.index(axis) for axis in "rpw"))
 
     def _likely_axes(self, tokens: Tensor) -> str:
-        """Before a linear classifier the width comes last. Before a convolution it comes first."""
-        if self.tap != "classifier" or tokens.ndim == 2 or tokens.shape[-1] == self._classifier_width:
+        """The width comes last, except in the maps of a convolution: one row high, or read by another convolution."""
+        maps = self._convolved or (tokens.ndim == 4 and 1 in tokens.shape[2:])
+        if self.tap != "classifier" or tokens.ndim == 2 or not maps:
             return "rpw"[4 - tokens.ndim :]
         return "wp" if tokens.ndim == 3 else "wpr" if tokens.shape[-1] == 1 else "wrp"

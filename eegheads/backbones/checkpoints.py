@@ -67,10 +67,13 @@ def download(name: str, entry: Mapping[str, Any], verify: bool, **hub: Any) -> P
 
 def fetch_description(repo: str, weights: Path, **hub: Any) -> None:
     """Put the config and the card of a repository beside its cached weights, from the same commit."""
+    from huggingface_hub import try_to_load_from_cache
+
     commit = next(folder.name for folder in weights.parents if folder.parent.name == "snapshots")
     hub |= {"revision": commit}
-    for name in {CONFIG, CARD}.intersection(hub_names(repo, **hub)):
-        hub_file(repo, name, **hub)
+    for name in (CONFIG, CARD):
+        if try_to_load_from_cache(repo, name, hub.get("cache_dir"), commit) is None:  # neither there nor known absent
+            hub_file(repo, name, **hub)
 
 
 def locate(source: str | Path, **hub: Any) -> Path:

@@ -11,14 +11,36 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-from torch import nn
+from torch import Tensor, nn
 
 from eegheads.errors import EEGHeadsError, first_line, listing, unknown
 
 #: The constructors' arguments that describe the data and the task. They come from the signal, never from a config.
 SIGNAL_ARGUMENTS = ("n_outputs", "n_chans", "chs_info", "n_times", "input_window_seconds", "sfreq")
 POSITIONS_VARIABLE, POSITIONS_FILE = "REVE_POSITIONS_PATH", "reve_positions.json"
+#: The outputs of the classifier that a network is built with, before it is removed.
+OUTPUTS = 2
 _LARGEST_ARGUMENT = 2**20
+
+
+class _Residuals(nn.ModuleList):
+    """A block of REVE. braindecode only lists its two halves, so nothing could read what the block gives."""
+
+    def forward(self, x: Tensor) -> Tensor:
+        for half in self:
+            x = half(x) + x
+        return x
+
+
+class _Stack(nn.Module):
+    """REVE's transformer, under the same keys, as blocks that are called."""
+
+    def __init__(self, pairs: nn.ModuleList) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(*(_Residuals(pair.children()) for pair in pairs))
+
+    def forward(self, x: Tensor, _: bool) -> Tensor:
+        return self.layers(x)
 
 
 def _models() -> Any:
@@ -126,4 +148,12 @@ def build(network: str, arguments: Mapping[str, Any], places: Mapping[str, Any],
     if network == "CodeBrain":  # only its classifier depends on the length, and would take gigabytes
         samples = given.get("patch_size", known["patch_size"])
     with _position_bank(located):
-        return classes()[network](n_outputs=2, n_chans=len(info), chs_info=info, n_times=samples, sfreq=sfreq, **given)
+        sizes = {"n_outputs": OUTPUTS, "n_chans": len(info), "chs_info": info, "n_times": samples, "sfreq": sfreq}
+        module: Any = classes()[network](**sizes, **given)
+    if network == "REVE":
+        module.transformer = _Stack(module.transformer.layers)
+    if (
+        network == "CodeBrain"
+    ):  # its last layer starts at zero, so random weights would give every trial the same tokens
+        next(each for each in module.final_conv[-1].modules() if isinstance(each, nn.Conv1d)).reset_parameters()
+    return module

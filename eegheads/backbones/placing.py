@@ -61,7 +61,7 @@ def _standard_positions(names: Sequence[str]) -> dict[str, Any]:
         montage = mne.channels.make_standard_montage(kind)
         info = mne.create_info(montage.ch_names, 1.0, "eeg").set_montage(montage)
     table = {site(channel["ch_name"]): channel["loc"][:3] for channel in info["chs"]}
-    ends = {name: [table.get(part) for part in site(name).split("-")] for name in names}
+    ends: dict[str, Any] = {name: [table.get(part) for part in site(name).split("-")] for name in names}
     return {n: None if any(p is None for p in ps) else (sum(ps) / len(ps)).tolist() for n, ps in ends.items()}
 
 

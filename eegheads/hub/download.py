@@ -13,7 +13,7 @@ from urllib.parse import unquote
 
 from eegheads.errors import EEGHeadsError, MissingError, first_line
 from eegheads.hub.failures import explained
-from eegheads.hub.format import CONFIG, WEIGHTS, Saved, read_config, read_tensors
+from eegheads.hub.format import CARD, CONFIG, WEIGHTS, Saved, read_config, read_tensors
 from eegheads.utils.files import replacing
 
 CHECKPOINT_SUFFIXES = (".safetensors", ".pth", ".pt", ".ckpt", ".bin")
@@ -54,7 +54,8 @@ def hub_file(repo: str, filename: str, **hub: Any) -> Path | None:
         except errors.LocalEntryNotFoundError:
             if try_to_load_from_cache(repo, filename, hub.get("cache_dir"), hub.get("revision")) is _CACHED_NO_EXIST:
                 return None  # offline, and an earlier visit found no such file
-            if filename == CONFIG and any(name.endswith(CHECKPOINT_SUFFIXES) for name in _cached_names(repo, **hub)):
+            has_weights = any(name.endswith(CHECKPOINT_SUFFIXES) for name in _cached_names(repo, **hub))
+            if filename in (CONFIG, CARD) and has_weights:
                 return None  # snapshot_download fetches what there is, and leaves no note of what there is not
             raise
 

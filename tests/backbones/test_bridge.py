@@ -111,20 +111,27 @@ def test_a_checkpoint_equals_braindecode_and_is_an_ordinary_backbone(name, tmp_p
     assert backbone.fingerprint() == backbone.origin["fingerprint"]
     fresh = backbone.randomized()
     assert not fresh.origin and fresh.fingerprint() != backbone.fingerprint()
+    assert fresh.encode(trials).tokens.std(0).mean() > 1e-4
 
     model = around(backbone).eval()
     x = model.prepare(trials).batch(slice(None), backbone.scale)["x"]
     assert np.abs(_own_gradients(model, trials, np.eye(2)[[0, 1, 0, 1]])).sum((0, 2)).all()
     factors = _depth_factors(model, 0.5)
-    depths = [factors[id(next(block.parameters()))] for block in backbone.blocks_in_order()]
+    blocks = backbone.module.get_submodule(backbone.options["blocks"])
+    depths = [factors[id(next(block.parameters()))] for block in blocks]
     assert depths and depths == sorted(set(depths)) and min(factors.values()) < depths[0]
     for head in ("linear", "rhop", "hmlr"):
         around(backbone, head).train()(x, torch.tensor([0, 1, 0, 1]))["loss"].backward()
-        gradients = torch.cat(
-            [p.grad.flatten() for p in backbone.blocks_in_order()[0].parameters() if p.grad is not None]
-        )
+        gradients = torch.cat([p.grad.flatten() for p in blocks[0].parameters() if p.grad is not None])
         assert gradients.isfinite().all() and gradients.any()
         backbone.zero_grad()
+
+    if name in ("codebrain", "eegdino-small"):
+        with pytest.raises(EEGHeadsError, match=r"Drop (the setting )?layer"):
+            around(backbone).read_layer(1)(x)
+    else:
+        first, last = (around(backbone).read_layer(k).eval().features(x).tokens for k in (1, len(blocks)))
+        assert torch.allclose(last, tokens, atol=1e-4) and not torch.allclose(first, tokens, atol=1e-4)
 
     model.head.save_pretrained(tmp_path / "head")
     model.eval().add_lora()
@@ -134,6 +141,7 @@ def test_a_checkpoint_equals_braindecode_and_is_an_ordinary_backbone(name, tmp_p
             backbone.get_submodule(target).lora_B["default"].weight.normal_(std=0.1)
             assert not torch.equal(backbone(x).tokens, before), target
     model.save_pretrained(tmp_path / "model")
+    assert AutoBackbone.from_pretrained(name, trials.signal, local_files_only=True).origin == backbone.origin
     (tmp_path / "reve_positions.json").unlink()
     assert torch.equal(EEGClassifier.from_pretrained(tmp_path / "head").backbone.encode(trials).tokens, tokens)
     hub.requests.clear()
@@ -280,6 +288,16 @@ def test_without_braindecode_the_message_gives_the_command(monkeypatch):
     monkeypatch.setitem(sys.modules, "braindecode", None)
     with pytest.raises(EEGHeadsError, match=r"pip install 'eegheads\[braindecode\]'"):
         AutoBackbone.create("braindecode:ATCNet", noise().signal)
+
+
+def test_a_network_whose_final_layer_gets_logits_is_refused():
+    with pytest.raises(EEGHeadsError, match="has its logits before"):
+        AutoBackbone.create("braindecode:SSTDPN", Signal(NAMES, 200, 800))
+
+
+def test_our_own_three_also_run_through_the_bridge():
+    assert AutoBackbone.create("braindecode:CBraMod", noise().signal, n_layer=1).feature_spec.shape == (4, 3, 200)
+    assert AutoBackbone.create("braindecode:Labram", noise().signal, num_layers=1).feature_spec.width == 200
 
 
 def test_the_default_tap_does_not_take_logits_in_silence():
