@@ -142,6 +142,21 @@ def learning_curves(folds: list[dict[str, Any]], metric: str = "balanced_accurac
     return figure
 
 
+@picture
+def shots(scores: dict[str, float], details: dict[str, Any], metric: str) -> Figure:
+    figure, ((axes,),) = canvas(8.4, 3.0)
+    counts = list(map(int, scores))
+    if None not in details["interval"].values():
+        axes.fill_between(
+            counts, *np.transpose(list(details["interval"].values())), color=ACCENT, alpha=0.2, linewidth=0
+        )
+    axes.plot(counts, list(scores.values()), "o-", color=ACCENT, label="shared model, calibrated")
+    axes.plot(counts, list(details["alone"].values()), "s--", color=INK, label="those trials alone")
+    axes.set(xlabel="shots", ylabel=spelled(metric), xticks=counts)
+    figure.legend(loc="outside right upper", frameon=False)
+    return figure
+
+
 def _scatter(axes: Axes, points: np.ndarray, names: np.ndarray, title: str) -> None:
     groups = np.unique(names)
     colours = matplotlib.colormaps["tab10" if len(groups) <= 10 else "tab20"]

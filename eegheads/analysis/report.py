@@ -63,6 +63,8 @@ def panels(result: Result) -> dict[str, str]:
             pictures["subjects"] = figures.subject_scores(
                 metrics["per_subject"], metrics["chance"], metrics[task.headline], task.headline
             )
+    if details := metrics.get("calibration_details"):
+        pictures["shots"] = figures.shots(metrics["calibration"], details, task.headline)
     if curves := [fold for fold in metrics["folds"] if fold["history"]]:
         pictures["curves"] = figures.learning_curves(curves, task.headline)
     if result.held_out is not None and len(result.held_out) > 2:

@@ -1,5 +1,7 @@
 """Commands that use a trained model."""
 
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -42,6 +44,24 @@ def predict(
     for path, (unit, rows) in tables.items():
         write_text(path, to_csv(rows))
         print(f"Wrote {len(rows['subject'])} predictions to {path}, one for each {unit}")
+    _print_score(classifier.task, trials, estimates)
+
+
+def _print_score(task: Any, trials: Any, estimates: Any) -> None:
+    import numpy as np
+
+    from eegheads.evaluation.tables import prediction_table
+    from eegheads.tasks.subjects import mean_of
+
+    try:
+        known = task.labelled(replace(trials, rows=np.arange(len(trials))))
+        task.targets(known)
+    except EEGHeadsError:  # no labels, or none that the model knows
+        return
+    if len(known):
+        own, chance = map(mean_of, task.subject_scores(prediction_table(known, task, estimates[known.rows])))
+        print(f"Against the labels of {len(known)} trials: {task.headline} {own:.3f} (chance {chance:.3f}).")
+        print("That is an honest score only if none of these trials trained or calibrated the model.")
 
 
 @app.command()
@@ -108,7 +128,7 @@ def adapt(
     reading: a.Reading,
     out: a.Out,
     subject: a.Subject = None,
-    supervised: Annotated[bool, Option("--supervised", help="Train the person's own weights on their labels.")] = False,
+    supervised: Annotated[bool, Option("--supervised", help="Calibrate to the person on their labels.")] = False,
     whole_model: Annotated[bool, Option("--whole-model", help="With --supervised, train every weight.")] = False,
     merge: Annotated[bool, Option("--merge", help="Save a plain model for this one person.")] = False,
     epochs: a.Epochs = None,
@@ -129,9 +149,7 @@ def adapt(
         )
     before = {*classifier.subjects, *classifier.known_domains}
     if supervised:
-        from eegheads.training.personal import fit_subject
-
-        fit_subject(classifier, trials, whole_model, device, **a.with_flags(settings, epochs=epochs, seed=seed))
+        _fit_to_labels(classifier, trials, whole_model, device, a.with_flags(settings, epochs=epochs, seed=seed))
     else:
         classifier.adapt(trials)
     adapted = [name for name in people if name in classifier.subjects]
@@ -142,3 +160,20 @@ def adapt(
     fitted = (domains or people) if supervised else [name for name in domains or adapted if name not in before]
     done = f"Adapted to {listing(fitted)}" if fitted else "Nothing to fit without --supervised"
     print(f"{done}; saved in {out}")
+
+
+def _fit_to_labels(model: Any, trials: Any, whole_model: bool, device: str, settings: dict[str, Any]) -> None:
+    from eegheads.evaluation.shots import before_and_after
+    from eegheads.training.personal import fit_subject
+
+    calibrate = partial(fit_subject, whole_model=whole_model, device=device, **settings)
+    trials = model.task.labelled(trials)
+    scores = before_and_after(model, trials, calibrate)
+    calibrate(model, trials)
+    print(f"Used {len(trials)} labels.")
+    if scores is None:
+        print("They are too few for a cross-validated score, which needs two trials of each class.")
+    else:
+        print(
+            f"Cross-validated on them, the {model.task.headline} is {scores[0]:.3f} before and {scores[1]:.3f} after."
+        )

@@ -50,6 +50,15 @@ def print_scores(metrics: dict[str, Any]) -> None:
             "\nBy subject:",
             named if len(each) <= _MOST_SUBJECTS else f"{each[0]:.2f} to {each[-1]:.2f}; see metrics.json",
         )
+    if details := metrics.get("calibration_details"):
+        cells = {
+            count: [_number(value), _span(details["interval"][count]), _number(details["alone"][count])]
+            for count, value in metrics["calibration"].items()
+        }
+        _table(
+            ["calibrated", "    95% interval", "those trials alone"],
+            {f"{count} shots": row for count, row in cells.items()},
+        )
     if confounds := metrics.get("confounds"):
         alone, name = confounds.get("subject_level", confounds), next(iter(rows))
         print(f"\nFrom {', '.join(confounds['columns'])} alone, with no EEG: {name} {_number(alone[name])}.")

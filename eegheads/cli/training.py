@@ -37,6 +37,9 @@ def fit(
     within_subject: Annotated[bool, Option("--within-subject", help="Train one model for each subject.")] = False,
     fold: Annotated[int | None, Option(help="Run this fold alone; `eegheads merge` joins the results.")] = None,
     refit: Annotated[bool, Option("--refit", help="After --cv, save a model that is trained on everyone.")] = False,
+    shots: Annotated[
+        str | None, Option(metavar="K,K,...", help="Also score after calibrating on K trials a class.")
+    ] = None,
     confounds: Annotated[str | None, Option(metavar="NAME,...", help="Also score these columns without EEG.")] = None,
     resume: Resume = True,
     log_with: LogWith = None,
@@ -65,7 +68,7 @@ def fit(
     model = building.build_model(plan, trials, task=task)
     split = split or (None if within_subject else "subject")
     protocol: dict[str, Any] = {"cv": a.parse_cv(cv), "split": split, "within_subject": within_subject, "fold": fold}
-    protocol |= {"refit": refit, "confounds": confounds or ()}
+    protocol |= {"refit": refit, "confounds": confounds or (), "shots": shots or ()}
     with _resumable(out, resume, log_with) as job:
         finish(evaluation.fit(model, trials, plan, test=held_out, device=device, **protocol, **job), out)
 

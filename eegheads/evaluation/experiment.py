@@ -21,6 +21,7 @@ from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.evaluation.confounds import check_confounds, confound_columns
 from eegheads.evaluation.protocol import Fold, Protocol
 from eegheads.evaluation.results import Result, result_of
+from eegheads.evaluation.shots import checked_shots, shot_columns
 from eegheads.evaluation.tables import concatenate, prediction_table
 from eegheads.hub.format import fingerprint
 from eegheads.models.adaptive import MIN_TRIALS
@@ -33,6 +34,7 @@ from eegheads.training.building import equip, match_labels
 from eegheads.training.fitting import train_on
 from eegheads.training.loop import Job
 from eegheads.training.recipes import Recipe
+from eegheads.training.rehearsal import rehearse
 from eegheads.training.search import search
 from eegheads.training.supervised import configured, is_probe
 from eegheads.training.truth import one_label_each
@@ -64,6 +66,7 @@ def fit(
     device: Device = None,
     refit: bool = False,
     confounds: Sequence[str] = (),
+    shots: Sequence[int] = (),
     **settings: Any,
 ) -> Result:
     """Train `model` in place by a recipe, and score it on held-out groups.
@@ -88,6 +91,8 @@ def fit(
             the machine's.
         refit: After cross-validation, train `model` on all the trials. Without this, `model` becomes fold 0's.
         confounds: Columns of `trials.metadata`, such as age, to score without the EEG on the same folds.
+        shots: Also score each held-out person after closed-form calibration on their first trials of each class, for
+            each of these numbers of trials. The scores are `metrics["calibration"]`.
         **settings: Changes to the recipe, such as `epochs=5`.
     """
     if not isinstance(trials, Trials):
@@ -105,6 +110,7 @@ def fit(
     match_labels(model, trials)
     trials, test = model.task.labelled(trials), test and model.task.labelled(test)
     protocol = Protocol.choose(trials, test, cv, split, within_subject)
+    shots = checked_shots(shots, trials, protocol, recipe.data.adaptation)
     if confounds and protocol.cv == 0:
         raise EEGHeadsError("--confounds compares held-out scores, and nothing is held out. Give --cv.")
     if test is not None:
@@ -121,9 +127,9 @@ def fit(
     about["account"] = without_facts(trials.account) | ({} if test is None else {"test": without_facts(test.account)})
     about["held_out"] = protocol.words(about["settings"]["folds"], refit)
     about["one_label_each"] = one_label_each(trials.subjects, trials.labels)
-    if refit or confounds:
-        about["settings"] |= {"refit": refit, "confounds": confounds}
-        about["run"] = key_of(about["run"], refit, confounds)
+    if refit or confounds or shots:
+        about["settings"] |= {"refit": refit, "confounds": confounds, "shots": shots}
+        about["run"] = key_of(about["run"], refit, confounds, shots)
     if not (folds := [each for each in folds if fold in (None, each.number)]):
         raise EEGHeadsError(f"--fold must be from 0 to {about['settings']['folds'] - 1}; found {fold}. Check --cv.")
     for each in folds:
@@ -148,6 +154,8 @@ def fit(
             candidate.memo = None
         if confounds and len(each.test):
             outcome.table |= confound_columns(confounds, candidate.task, each.development, each.test)
+        if shots and len(each.test):
+            outcome.table |= shot_columns(candidate, each.test, shots)
         outcomes += [outcome] * (not each.refit)
         if each.subject is not None and each.refit == refit:
             personal.setdefault(each.subject, candidate)
@@ -211,6 +219,8 @@ def _run_fold(model: Model, fold: Fold, recipe: Recipe, split: str, job: Job) ->
     else:
         trained_on = set(model.backbone.origin.get("subjects", ()))
         training, members = train_on(model, development, recipe, split, job), [model]
+        if training.held_out is not None:
+            rehearse(model, development, training.held_out, split)
     if familiar := sorted(trained_on & set(map(str, test.subjects))):
         notice(f"The backbone was trained on the test subjects {listing(familiar)}, so the score is transductive.")
     new = model.new_domains(test) if recipe.data.adaptation != "none" else []

@@ -13,6 +13,7 @@ from eegheads.data.trials import Trials
 from eegheads.errors import listing
 from eegheads.evaluation.confounds import added_p_value, added_words, without_eeg
 from eegheads.evaluation.people import subject_level, verdict
+from eegheads.evaluation.shots import shot_scores
 from eegheads.evaluation.statistics import ALPHA
 from eegheads.evaluation.tables import by_seed, outcomes_of, per_recording, per_subject, to_csv
 from eegheads.models.base import Model
@@ -72,6 +73,7 @@ class Result:
 def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: dict[str, Any]) -> Result:
     """Score a table of held-out predictions, and note the outcome in the model for its card."""
     scores, words = _judged(table, model.task, about["settings"].get("confounds", ())), [about["held_out"]]
+    scores |= shot_scores(table, model.task)
     if "subject_level" in scores and about["settings"]["split"] != "subject":
         words.append(
             "Each subject has one label and is on both sides of the split, so recognising people can give this score."

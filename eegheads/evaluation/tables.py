@@ -90,6 +90,6 @@ def read_cell(column: str, text: str) -> Any:
     """The inverse of `to_csv` for one cell."""
     if column in ("fold", "seed"):
         return int(text)
-    if column in ("onset", "end") or column.startswith(("p_", "confounds_p_")):
+    if column in ("onset", "end") or re.match(r"(p|confounds_p|shots\d+|alone\d+)_", column):
         return float(text or "nan")
     return text[1:] if text.startswith("'") and to_cell(text[1:]) == text else text

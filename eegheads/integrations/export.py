@@ -13,13 +13,14 @@ from eegheads.models.base import Model
 class _Network(nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self.backbone, self.head = model.backbone, model.head
-        self.task, self.tap = model.task, model.tap
+        self.backbone, self.head, self.task = model.backbone, model.head, model.task
+        self.tap, self.calibration = model.tap, model.calibration
 
     def forward(self, x: Tensor) -> Tensor:
         with self.tap.applied(self.backbone.blocks_in_order()) if self.tap else nullcontext():
-            features = self.backbone(x)
-        return self.task.finished(self.head(features))
+            embedding = self.head.embed(self.backbone(x))
+        outputs = self.head.classifier(embedding)
+        return self.task.finished(self.calibration(outputs, embedding) if self.calibration else outputs)
 
 
 def export_model(model: Model, subject: str | None = None) -> torch.export.ExportedProgram:

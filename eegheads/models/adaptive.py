@@ -14,6 +14,7 @@ from eegheads.data.rest import HOW_TO_GIVE_REST
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.hub.people import belongs_to
+from eegheads.layers.calibration import Calibration
 from eegheads.layers.domains import per_domain
 from eegheads.layers.roster import Roster
 from eegheads.models.encoder import Encoder, fit_moments
@@ -44,6 +45,7 @@ class AdaptiveEncoder(Encoder):
         super().__init__(backbone)
         self.adaptation: Adaptation = "offline"
         self.adapter: SubjectAdapter | None = None
+        self.calibration: Calibration | None = None
 
     def _domain_rosters(self) -> list[Roster]:
         return [layer.domains for layer in (self.aligner, *per_domain(self)) if layer is not None]
@@ -60,6 +62,9 @@ class AdaptiveEncoder(Encoder):
         return sorted(set(trials.domains.tolist()) - self.known_domains) if self.adaptive else []
 
     def calibrate(self, trials: Trials) -> None:
+        if self.calibration is not None:
+            notice("Training changes the shared outputs, so the closed-form calibrations were dropped. Fit them again.")
+            self.calibration = None
         super().calibrate(trials)
         if self.adapter is not None:
             if (new := self._unmeasured(trials)) and (without := new - _with_rest(trials).keys()):
@@ -127,7 +132,7 @@ class AdaptiveEncoder(Encoder):
 
     @property
     def subjects(self) -> list[str]:
-        adapted = self.adapter.people.names if self.adapter else []
+        adapted = [name for part in (self.adapter, self.calibration) if part is not None for name in part.people.names]
         return sorted({*adapted, *(domain.rpartition("/")[0] for domain in self.known_domains)})
 
     def _forget(self, subject: str) -> None:

@@ -22,6 +22,7 @@ from eegheads.hub.download import fetch_saved
 from eegheads.hub.format import Saved
 from eegheads.hub.saveable import Saveable, Snapshot
 from eegheads.layers.aligner import Aligner
+from eegheads.layers.calibration import Calibration
 from eegheads.layers.layer_tap import LayerChoice, LayerTap
 from eegheads.models.adaptive import Adaptation
 from eegheads.models.auto import rebuilding
@@ -54,6 +55,10 @@ class Model(nn.Module, Saveable):
     aligner: Aligner | None
     #: What `read_layer` put in place, if anything. Its `shares` are those of a learned mix.
     tap: LayerTap | None
+    #: The closed-form corrections that `fit_subject` made for people, if any.
+    calibration: Calibration | None
+    #: How to weigh those corrections, by the number of trials. None unless the model was fitted in closed form.
+    rehearsal: list[list[float]] | None
     preprocessing: Preprocessing
     tied_curvature: bool
     #: What the transformers Trainer reads from a model.
@@ -73,7 +78,9 @@ class Model(nn.Module, Saveable):
         if "task" not in state:  # pickled by a release that knew only classes
             state["task"] = as_task(state.pop("labels"))
             state |= (
-                {"_weights": state.pop("weights")} if "weights" in state else {"config": TrainerConfig(), "tap": None}
+                {"_weights": state.pop("weights")}
+                if "weights" in state
+                else {"config": TrainerConfig(), **dict.fromkeys(("tap", "calibration", "rehearsal"))}
             )
         super().__setstate__(state)
 
@@ -178,6 +185,10 @@ class Model(nn.Module, Saveable):
     def _embed(self, trials: Trials) -> np.ndarray:
         raise NotImplementedError
 
+    def _embed_and_answer(self, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+        """The head's embeddings, and the estimates without any closed-form calibration."""
+        raise NotImplementedError
+
     def embed(self, trials: Trials, device: Device = None) -> np.ndarray:
         """A vector for each of `trials`: the head's pooled one, or for a blend its members' weighted outputs.
 
@@ -186,9 +197,18 @@ class Model(nn.Module, Saveable):
         with placed(self, device):
             return self._embed(trials)
 
-    def online(self, signal: Signal | None = None) -> OnlinePredictor:
-        """A predictor for one trial at a time. `signal` describes the arrays to come, if not as the model's own."""
-        return OnlinePredictor(self, signal)
+    def online(
+        self, signal: Signal | None = None, subject: str | None = None, session: str | None = None
+    ) -> OnlinePredictor:
+        """A predictor for one trial at a time, which works on a copy of the model and can `learn` from labels.
+
+        Args:
+            signal: The rate, channels and length of the arrays to come, if not the model's own.
+            subject: Whose trials these are, if the model knows them. Their adapter and calibration are then used.
+            session: The session of that subject's arrays. By default, the last that the model knows. A new name gets
+                statistics of its own as the trials arrive.
+        """
+        return OnlinePredictor(self, signal, subject, session)
 
     # People and sessions
 

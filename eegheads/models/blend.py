@@ -30,6 +30,8 @@ _PARTS = (
     "adapter",
     "aligner",
     "tap",
+    "calibration",
+    "rehearsal",
     "preprocessing",
     "tied_curvature",
     "config",

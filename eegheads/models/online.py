@@ -6,35 +6,60 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
+import torch
 
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
 from eegheads.features import Signal
+from eegheads.layers.domains import per_domain
 from eegheads.models.adaptive import MIN_TRIALS
+from eegheads.models.residuals import Seen, calibration_of, tables
+from eegheads.signals.channels import match_channels, standard_names
+from eegheads.signals.filters import resample
+
+_STRANGER, _REMEMBERED = "online", 128
 
 
-def as_trial(x: np.ndarray, signal: Signal) -> Trials:
-    """One array of a stream, in microvolts. Another length would most likely mean another rate, so it is refused."""
+def _checked(x: np.ndarray, signal: Signal) -> np.ndarray:
+    """Another length would most likely mean another rate, so it is refused."""
     if np.shape(x)[:-1] != (len(signal.ch_names),) or abs(np.shape(x)[-1] - signal.n_times) > 1:
         raise EEGHeadsError(
             f"An array must be one trial of {len(signal.ch_names)} channels by {signal.n_times} samples at "
             f"{signal.sfreq:g} Hz; found shape {np.shape(x)}. Pass trials one at a time, and describe another stream "
             "with model.online(signal)."
         )
+    if not np.isfinite(x := np.asarray(x, np.float32)).all():
+        raise EEGHeadsError("The trial has NaN or infinite samples. Remove or interpolate them.")
+    return x[None]
+
+
+def as_trial(x: np.ndarray, signal: Signal, subject: str = _STRANGER) -> Trials:
+    """One array of a stream, in microvolts."""
     return Trials.from_arrays(
-        np.asarray(x)[None], sfreq=signal.sfreq, ch_names=signal.ch_names, unit="uV", subjects="online"
+        _checked(x, signal), sfreq=signal.sfreq, ch_names=signal.ch_names, unit="uV", subjects=subject
     )
 
 
 class OnlinePredictor:
-    """Answers each trial from what came before it, then learns from it, unlabelled, in a copy of the model.
+    """Answers each trial from what came before it, then learns from it, in a copy of the model.
 
     Each trial is filtered alone, so no later sample reaches an answer. Domains that the model knows stay as they are.
+    `Model.online` makes one, and describes the arguments.
     """
 
-    def __init__(self, model: Any, signal: Signal | None = None) -> None:
-        self.model, self.signal = copy.deepcopy(model).eval(), signal or model.signal
+    def __init__(
+        self, model: Any, signal: Signal | None = None, subject: str | None = None, session: str | None = None
+    ) -> None:
+        if subject is not None:
+            model.require_subject(subject)
+        self.model, self.signal = copy.deepcopy(model).eval().requires_grad_(False), signal or model.signal
+        self._subject = subject
+        sessions = [name for who, _, name in (d.rpartition("/") for d in sorted(model.known_domains)) if who == subject]
+        self._domain = f"{subject or _STRANGER}/{session or (sessions or ['1'])[-1]}"
         self._streams = [_Stream(member) for member in self.model.members]
+        self._named = replace(self.signal, ch_names=standard_names(self.signal.ch_names, "The stream"))
+        self._last: tuple[str, list[Any]] | None = None
+        self._lessons: dict[str, _Lessons] = {}
 
     def estimate(self, trials: Trials | np.ndarray) -> np.ndarray:
         """The task's estimates as (trials, labels) for `Trials` taken in order, or as (labels,) for one array.
@@ -42,11 +67,22 @@ class OnlinePredictor:
         An array is (channels, samples) in microvolts, with the channels and rate of `signal`.
         """
         if not isinstance(trials, Trials):
-            return self._step(as_trial(trials, self.signal))
+            x = _checked(trials, self.signal)
+            if self._last is None:  # an implausible amplitude gets its notice, once
+                as_trial(trials, self.signal)
+            return self._step([stream.filtered(x, self._named) for stream in self._streams], self._named, self._domain)
         if not len(trials):
             raise EEGHeadsError("There are no trials. Check the selection.")
-        isolated = trials.isolated()
-        return np.stack([self._step(isolated[index]) for index in range(len(trials))])
+        if self._subject is not None:
+            trials = trials.renamed(self._subject)
+        alone = trials.isolated()
+        filtered = [np.concatenate(list(member.preprocessing.chunks(alone))) for member in self.model.members]
+        return np.stack(
+            [
+                self._step([x[[row]] for x in filtered], alone.signal, domain)
+                for row, domain in enumerate(alone.domains.tolist())
+            ]
+        )
 
     def predict_proba(self, trials: Trials | np.ndarray) -> np.ndarray:
         """The probabilities for `trials`, which are as in `estimate`."""
@@ -56,21 +92,104 @@ class OnlinePredictor:
         """The answers for `trials`, which are as in `estimate`."""
         return self.model.task.answers(self.estimate(trials))
 
-    def _step(self, trial: Trials) -> np.ndarray:
-        return self.model.combine([stream.step(trial) for stream in self._streams])
+    def learn(self, label: Any) -> None:
+        """Take the true `label` of the trial that was answered last, and calibrate on it in closed form.
+
+        Up to 128 labelled trials of a person are remembered, so time and memory stay bounded. Answers start to change
+        once each class has been seen. `model.subject_adapter` of this predictor's `model` saves what was learned.
+        """
+        if self._last is None or not self._last[1]:
+            raise EEGHeadsError("There is no answered trial that still lacks its label. Call predict, and then learn.")
+        (subject, found), trial = self._last, as_trial(np.zeros((1, 1)), Signal(["Cz"], 1, 1))
+        target = self.model.task.targets(replace(trial, labels=np.array([label])))
+        if subject not in self._lessons:
+            self._lessons[subject] = _Lessons(self.model, subject, [embedding.shape[1] for embedding, _ in found])
+        self._lessons[subject].add(found, target)
+        self._last = subject, []
+
+    def _step(self, filtered: list[np.ndarray], signal: Signal, domain: str) -> np.ndarray:
+        subject = domain.rpartition("/")[0]
+        steps = [stream.step(x, signal, subject, domain) for stream, x in zip(self._streams, filtered, strict=True)]
+        self._last = subject, [step[1:] for step in steps]
+        return (
+            self.model.combine([step[0] for step in steps])
+            if len(steps) > 1 or self.model.weights != [1]
+            else steps[0][0]
+        )
+
+
+class _Lessons:
+    """One person's latest labelled trials. What they teach goes on top of the calibration that the person came with."""
+
+    def __init__(self, model: Any, subject: str, sizes: list[int]) -> None:
+        self.model, self.subject = model, subject
+        self.layers = [calibration_of(member, size) for member, size in zip(model.members, sizes, strict=True)]
+        self.start = copy.deepcopy(self.layers)
+        self.rows: list[tuple[list[np.ndarray], np.ndarray, np.ndarray]] = []
+
+    def add(self, found: list[Any], target: np.ndarray) -> None:
+        task, embeddings, estimates = self.model.task, [], []
+        for member, layer, (embedding, outputs) in zip(self.model.members, self.start, found, strict=True):
+            embeddings.append(embedding.float().cpu().numpy())
+            estimates.append(member.task.estimates(layer(outputs, embedding, self.subject).cpu().double().numpy()))
+        self.rows.append((embeddings, task.outputs(self.model.combine(estimates)), target))
+        if len(self.rows) > _REMEMBERED:  # the oldest of the commonest class goes, so that a rare class stays
+            classes = [0 if task.independent else row[2].item() for row in self.rows]
+            del self.rows[classes.index(Counter(classes).most_common(1)[0][0])]
+        each, outputs, targets = zip(*self.rows, strict=True)
+        seen = Seen(list(map(np.concatenate, zip(*each, strict=True))), np.concatenate(outputs))
+        for layer, start, table in zip(
+            self.layers, self.start, tables(self.model, seen, np.concatenate(targets)), strict=True
+        ):
+            table = table.to(old := start.of(self.subject))
+            layer.put(self.subject, table + (1 + table[-1]) * old)
 
 
 class _Stream:
-    """What one member has seen. The members of a blend may each know other domains."""
+    """One member's path from an array to its outputs, without the bookkeeping that a batch of `Trials` needs."""
 
     def __init__(self, model: Any) -> None:
         self.model, self.known, self.seen = model, model.known_domains, Counter[str]()
+        self.layers = per_domain(model)
+        self._signal: tuple[Signal, list[int]] | None = None
 
-    def step(self, trial: Trials) -> np.ndarray:
-        trial, domain = self.model.filtered(trial), str(trial.domains[0])
-        ready = domain in self.known or self.seen[domain] >= MIN_TRIALS
-        estimates = self.model.estimate(trial if ready else replace(trial, sessions=np.array([""])), "none")
+    def filtered(self, x: np.ndarray, signal: Signal) -> np.ndarray:
+        for apply in self.model.preprocessing.filters:
+            x = apply(x, signal.sfreq)
+        return x.astype(np.float32)
+
+    def _conformed(self, x: np.ndarray, signal: Signal) -> np.ndarray:
+        own = self.model.signal
+        if self._signal is None or self._signal[0] is not signal:
+            self._signal = signal, match_channels(own.ch_names, signal.ch_names)
+        length = max(1, round(x.shape[-1] * own.sfreq / signal.sfreq))
+        return resample(x[:, self._signal[1]], signal.sfreq, own.sfreq, length)
+
+    def _input(self, x: np.ndarray, signal: Signal, domain: str) -> torch.Tensor:
+        model = self.model
+        x = x if model.aligner is None else model.aligner(x, np.array([domain]))
+        return torch.tensor(model._to_length(model.backbone.convert(x), signal)).to(model.backbone.scale)
+
+    @torch.no_grad()
+    def step(self, x: np.ndarray, signal: Signal, subject: str, domain: str) -> tuple[np.ndarray, Any, Any]:
+        """The estimates, and the embedding and shared outputs that they came from."""
+        model, x = self.model, self._conformed(x, signal)
+        source = domain if domain in self.known or self.seen[domain] >= MIN_TRIALS else f"{subject}/"
+        embedding, shared = model._pooled(self._input(x, signal, source), [subject], [source])
+        outputs = shared if model.calibration is None else model.calibration(shared, embedding, [subject])
         if domain not in self.known:
-            self.model.update(trial)
-            self.seen[domain] += 1
-        return estimates[0]
+            self._learn(x, signal, subject, domain)
+        return model.task.estimates(outputs.cpu().double().numpy())[0], embedding, shared
+
+    def _learn(self, x: np.ndarray, signal: Signal, subject: str, domain: str) -> None:
+        self.seen[domain] += 1
+        if self.model.aligner is not None:
+            self.model.aligner.observe(domain, [x])
+        if self.layers:
+            for layer in self.layers:
+                layer.mode = "update"
+            try:
+                self.model._pooled(self._input(x, signal, domain), [subject], [domain])
+            finally:
+                for layer in self.layers:
+                    layer.mode = "use"

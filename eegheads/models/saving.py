@@ -18,6 +18,7 @@ from eegheads.layers.layer_tap import LayerTap
 from eegheads.layers.roster import Roster
 from eegheads.models.auto import AutoBackbone, AutoHead, rebuilding, require_same_backbone
 from eegheads.models.base import Model
+from eegheads.models.residuals import TERMS, calibration_of
 from eegheads.tasks.base import TASKS, Task
 from eegheads.utils.devices import device_of
 
@@ -36,6 +37,8 @@ def to_saved(model: Model, kind: str = "model") -> Saved:
         "backbone": {**model.backbone.config, "fingerprint": model.backbone.fingerprint()},
         "head": model.head.config,
         "adapter": model.adapter.config if model.adapter else None,
+        "calibration": model.calibration.size if model.calibration else None,
+        "rehearsal": model.rehearsal,
         "layer": model.tap.layer if model.tap else None,
         "tied_curvature": model.tied_curvature,
         "task": model.task.config,
@@ -68,6 +71,9 @@ def from_saved(build: Callable[..., Model], saved: Saved, source: object, base: 
         model.task = task
         model.preprocessing = Preprocessing.from_config(config["preprocessing"])
         model.adaptation, model.evaluation = config["adaptation"], dict(config["evaluation"])
+        model.rehearsal = _checked_rehearsal(config.get("rehearsal"))
+        if config.get("calibration"):
+            calibration_of(model, config["calibration"])
         if config.get("layer"):
             model.tap = LayerTap(config["layer"], len(backbone.blocks_in_order()))
         if config["tied_curvature"]:
@@ -76,10 +82,16 @@ def from_saved(build: Callable[..., Model], saved: Saved, source: object, base: 
             model.use_alignment(config["alignment"]["name"], config["alignment"]["options"])
         if config["adapter"]:
             _add_adapter(model, config["adapter"])
-    for name, part in (("aligner", model.aligner), ("adapter", model.adapter), ("tap", model.tap)):
+    for name, part in ((name, getattr(model, name)) for name in ("aligner", "adapter", "tap", "calibration")):
         if part is not None:
             load_strictly(part, saved.under(f"{name}."), source)
     return model.to(device_of(backbone)).eval()
+
+
+def _checked_rehearsal(rows: Any) -> list[list[float]] | None:
+    if rows and (np.shape(rows)[1:] != (1 + TERMS,) or not np.isfinite(rows).all()):
+        raise ValueError("its rehearsal is not a table of weights")
+    return rows
 
 
 def _add_adapter(model: Model, config: dict[str, Any]) -> None:
@@ -91,14 +103,16 @@ def _add_adapter(model: Model, config: dict[str, Any]) -> None:
 def _shared_identity(model: Model) -> str:
     """The same for all copies of a model, whoever they have been adapted to."""
     tensors = only_people(to_saved(model).tensors, lambda name: False)
-    return fingerprint({key: value for key, value in tensors.items() if not key.startswith("adapter.people.")})
+    return fingerprint(
+        {key: value for key, value in tensors.items() if not key.startswith(("adapter.people.", "calibration."))}
+    )
 
 
 def subject_to_saved(model: Model, subject: str) -> Saved:
     """One person's rows of every table: their adapter or rest features, and the statistics of their sessions."""
     whole = to_saved(model)  # the backbone may keep statistics of this person too
     own = only_people(whole.tensors, belongs_to(subject))
-    config = {"kind": "subject", "backbone": whole.config["backbone"], "adapter": whole.config["adapter"]}
+    config = {"kind": "subject", **{key: whole.config[key] for key in ("backbone", "adapter", "calibration")}}
     config["backbone"]["origin"] = {k: v for k, v in config["backbone"]["origin"].items() if k != "subjects"}
     tensors = {key: value for key, value in own.items() if key.startswith(tuple(rosters(own)))}
     return Saved({**config, "subject": subject, "model": _shared_identity(model)}, tensors)
@@ -126,6 +140,8 @@ def load_subject(model: Model, saved: Saved, source: object) -> str:
     with rebuilding(source, saved):
         if config["adapter"] and model.adapter is None:
             _add_adapter(model, config["adapter"])
+        if config.get("calibration"):
+            calibration_of(model, config["calibration"])
         tables = {f"{name}.": module for name, module in model.named_modules() if isinstance(module, Roster)}
         for prefix, names in rosters(saved.tensors).items():
             tables[prefix].take(names, saved.under(prefix))

@@ -56,7 +56,7 @@ class SingleModel(AdaptiveEncoder, Model):
         if self.task.independent:
             head.stand_alone()
         self.evaluation = {}
-        self.tied_curvature, self.tap = False, None
+        self.tied_curvature, self.tap, self.rehearsal = False, None, None
         self.config = TrainerConfig()
         head.surroundings = partial(to_saved, self, "head")
 
@@ -110,8 +110,16 @@ class SingleModel(AdaptiveEncoder, Model):
         return self.adapter.applied(self, names_of(subjects, count)) if self.adapter else nullcontext()
 
     def outputs(self, x: Tensor, subjects: Any = None, domains: Any = None) -> Tensor:
+        if self.calibration is not None:
+            embedding, shared = self._pooled(x, subjects, domains)
+            return self.calibration(shared, embedding, subjects)
         with self.personalised(subjects, len(x)):
             return self.head(self.features(x, subjects, domains))
+
+    def _pooled(self, x: Tensor, subjects: Any = None, domains: Any = None) -> tuple[Tensor, Tensor]:
+        with self.personalised(subjects, len(x)):
+            embedding = self.head.embed(self.features(x, subjects, domains))
+            return embedding, self.head.classifier(embedding)
 
     def forward(
         self,
@@ -135,12 +143,15 @@ class SingleModel(AdaptiveEncoder, Model):
             return torch.cat([self.outputs(**batch).float().cpu() for batch in inputs.batches(self.backbone.scale)])
 
     def _embed(self, trials: Trials) -> np.ndarray:
-        trials, vectors = self.filtered(trials), []
+        return self._embed_and_answer(trials)[0]
+
+    def _embed_and_answer(self, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+        trials = self.filtered(trials)
         with self.visiting(trials), evaluating(self):
-            for batch in self.prepare(trials).batches(self.backbone.scale):
-                with self.personalised(batch["subjects"], len(batch["x"])):
-                    vectors.append(self.head.embed(self.features(**batch)).float().cpu().numpy())
-        return np.concatenate(vectors)
+            batches = self.prepare(trials).batches(self.backbone.scale)
+            parts = [[each.float().cpu().numpy() for each in self._pooled(**batch)] for batch in batches]
+        embeddings, outputs = map(np.concatenate, zip(*parts, strict=True))
+        return embeddings, self.task.estimates(outputs.astype(float))
 
     def _estimate(self, trials: Trials, adaptation: Adaptation | None) -> np.ndarray:
         adaptation = adaptation or self.adaptation
@@ -208,6 +219,11 @@ class SingleModel(AdaptiveEncoder, Model):
             if subject in plain.adapter.people:  # a push can no longer leave this person out
                 plain.backbone.origin["personal"] = True
             plain.adapter = None
+        if plain.calibration is not None and subject in plain.calibration.people:
+            plain.calibration.put(None, plain.calibration.of(subject))
+            plain.backbone.origin["personal"] = True
+        if plain.calibration is not None:
+            plain.calibration.people.remove(plain.calibration.people.names)
         merge_lora(plain.backbone)
         for other in set(plain.subjects) - {subject} if subject is not None else ():
             plain.remove_subject(other)

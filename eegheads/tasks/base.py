@@ -36,6 +36,8 @@ class Task:
     chance_words: ClassVar[str] = "chance"
     #: Whether each output has a meaning alone. If not, only their differences do, and `weights` has one axis.
     independent: ClassVar[bool] = False
+    #: The usual second derivative of the loss in an output, which sets the size of a Newton step.
+    curvature: ClassVar[float] = 0.3
 
     def __init__(self, labels: Sequence[Any]) -> None:
         self.labels = list(labels)
@@ -118,8 +120,9 @@ class Task:
         targets: np.ndarray,
         subjects: np.ndarray | None = None,
         shrinkage: float = 0.02,
+        offset: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """The non-negative weights under which the sum of several models' held-out `outputs` has the least loss."""
+        """The non-negative weights under which `offset` plus the sum of held-out `outputs` has the least loss."""
         from scipy.optimize import minimize
 
         sizes = np.array([each.std() + 1e-30 for each in outputs])
@@ -127,7 +130,7 @@ class Task:
         share, penalty = share / share.size, shrinkage * min(1.0, 200 / len(targets))
 
         def objective(weights: np.ndarray) -> tuple[float, np.ndarray]:
-            losses, slope = self.loss_and_slope(inputs @ weights, targets)
+            losses, slope = self.loss_and_slope(offset + inputs @ weights, targets)
             gradient = np.einsum("nk,nkm->m", share.reshape(len(slope), -1) * slope, inputs)
             return (share * losses).sum() + penalty * weights @ weights, gradient + 2 * penalty * weights
 

@@ -40,7 +40,7 @@ def _metrics(targets: np.ndarray, estimates: np.ndarray, weights: np.ndarray) ->
 class Regression(SeveralTargets):
     """Outputs are standardised by the training `mean` and `scale`, and estimates are in the labels' own unit."""
 
-    headline, less_is_better, chance_words = "mae", True, "the training mean"
+    headline, less_is_better, chance_words, curvature = "mae", True, "the training mean", 1.0
 
     def __init__(self, labels: Sequence[Any], mean: Sequence[float] = (), scale: Sequence[Positive] = ()) -> None:
         super().__init__(labels)

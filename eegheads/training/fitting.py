@@ -71,6 +71,7 @@ def train_on(model: Model, trials: Trials, recipe: Recipe, split: str, job: Job)
         pretrain_encoder(model, train, recipe, job.named(f"{job.title}, pretraining"))
     if settings.solver == "ridge":
         return _solve(model, train, recipe, split)
+    model.rehearsal = None
     with model.visiting(validation):
         if settings.probe_epochs:
             train_model(model, train, validation, _probing(settings), job.named(f"{job.title}, probe"))
@@ -117,4 +118,5 @@ def _solve(model: Model, trials: Trials, recipe: Recipe, split: str) -> Training
     ridge = fit_ridge(x, targets, groups, model.task, recipe.train.class_weights, trials.subjects)
     last.weight.copy_(ridge.weight)
     last.bias.copy_(ridge.bias)
+    model.rehearsal = []
     return Training(np.zeros(len(which), bool), {"penalty": ridge.penalty, "history": []}, ridge.held_out[which])

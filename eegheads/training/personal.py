@@ -9,8 +9,10 @@ import numpy as np
 
 from eegheads.data.splits import validation_mask
 from eegheads.data.trials import Trials
+from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.models.base import Model
 from eegheads.models.encoder import fit_moments
+from eegheads.models.residuals import Seen, calibration_of, shots_in, tables
 from eegheads.training.building import seeded, suited
 from eegheads.training.fitting import stratified
 from eegheads.training.loop import History, Job, minimize
@@ -20,6 +22,7 @@ from eegheads.utils.devices import Device, choose_device
 from eegheads.utils.options import checked
 
 _SETTINGS = TrainSettings(epochs=30, batch_size=16, lr=3e-3, patience=10, domains_per_batch=None)
+_STEADY = 40  # trials of one session
 
 
 class _OwnWeights(Supervised):
@@ -45,20 +48,63 @@ def _restoring_frozen(model: Model) -> Iterator[None]:
 def fit_subject(
     model: Model, trials: Trials, whole_model: bool = False, device: Device = None, **settings: Any
 ) -> History:
-    """Train the weights of the subjects in `trials` and no others, or with `whole_model` everything.
+    """Fit a trained model to the subjects of `trials` from their labels, and change nobody else's answers.
 
-    A `model` without a subject adapter gets a `subject-lora`. `settings` are those of a recipe's `train` table, and
-    `device` is as in `fit`.
+    Args:
+        model: Changed in place. `model.subject_adapter(name)` then gives what is that person's own.
+        trials: Labelled trials of one person or several.
+        whole_model: Train every weight by gradient instead, which does change everyone's answers.
+        device: As in `fit`.
+        **settings: Those of a recipe's `train` table. `solver="ridge"` adds a correction in closed form, and replaces
+            any earlier one of that person. It is the default for blends and for models that were fitted by ridge,
+            unless a setting such as `epochs` asks for training. `solver="gradient"` trains the person's rows of the
+            subject adapter, and adds a `subject-lora` to a model that has none.
+
+    Returns:
+        The losses and scores of each epoch; empty for the closed form.
     """
+    settings = checked(TrainSettings, {key.removeprefix("train."): value for key, value in settings.items()}, "[train]")
+    iterative = sorted(settings.keys() - {"solver", "seed", "class_weights"}) + ["whole_model"] * whole_model
+    closed = len(model.members) > 1 or any(
+        m.rehearsal is not None or not [*m.backbone.parameters()] for m in model.members
+    )
+    solver = settings.pop("solver", "ridge" if closed and not iterative else "gradient")
+    if solver == "ridge" and iterative:
+        raise EEGHeadsError(
+            f"The ridge solver does no training, so it cannot obey {listing(iterative)}. Drop one or the other."
+        )
     job, trials = Job("Adapting", device=choose_device(device, model)), model.filtered(trials)
+    if solver == "ridge":
+        _solve(model.to(job.device), model.task.labelled(trials), settings.get("class_weights", True))
+        return []
     return [row for member in model.to(job.device).members for row in _fit(member, trials, whole_model, job, settings)]
+
+
+def seen_by(model: Model, trials: Trials) -> Seen:
+    """Each member's embeddings of `trials` and the shared outputs, with new sessions met as `predict` meets them."""
+    embeddings, estimates = zip(
+        *(member._embed_and_answer(model.filtered(trials)) for member in model.members), strict=True
+    )
+    return Seen(list(embeddings), model.task.outputs(model.combine(estimates)))
+
+
+def _solve(model: Model, trials: Trials, balanced: bool) -> None:
+    targets, names = model.task.targets(trials), np.unique(trials.subjects).tolist()
+    if lacking := [name for name in names if not shots_in(model.task, targets[trials.subjects == name])]:
+        notice(f"{listing(lacking)} lack a trial of some class, so calibration leaves their answers as they were.")
+    # Statistics from a handful of trials would serve later ones worse than those that `predict` takes from them.
+    domains, counts = np.unique(trials.domains, return_counts=True)
+    if model.adaptation != "none" and len(steady := trials[np.isin(trials.domains, domains[counts >= _STEADY])]):
+        model.meet(steady)
+    seen = seen_by(model, trials)
+    for name, own in ((name, trials.subjects == name) for name in names):
+        for member, table in zip(model.members, tables(model, seen[own], targets[own], balanced), strict=True):
+            calibration_of(member, len(table) - 2).put(name, table)
 
 
 def _fit(model: Model, trials: Trials, whole_model: bool, job: Job, settings: dict[str, Any]) -> History:
     usual = replace(_SETTINGS, lr=_SETTINGS.lr / 10) if whole_model else _SETTINGS
-    plan = replace(
-        usual, **checked(TrainSettings, {k.removeprefix("train."): v for k, v in settings.items()}, "[train]")
-    )
+    plan = replace(usual, **settings)
     plan, trials = suited(plan, model.task), model.task.labelled(model.filtered(trials))
     model.task.targets(trials)
     if model.adapter is None and not whole_model:
@@ -70,6 +116,7 @@ def _fit(model: Model, trials: Trials, whole_model: bool, job: Job, settings: di
     held_back = validation_mask(stratified(trials, model.task), "block", plan.validation, plan.seed)
     train, validation = trials[~held_back], trials[held_back]
     if whole_model:
+        model.calibration = None
         model.evaluation = {"protocol": "Fine-tuned on one person's labels since it was last scored."}
         with _restoring_frozen(model):
             model.backbone.requires_grad_(True)  # a shared LoRA keeps it frozen

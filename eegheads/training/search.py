@@ -20,6 +20,7 @@ from eegheads.training.building import build_model
 from eegheads.training.fitting import Training, inner_groups, stratified, train_on
 from eegheads.training.loop import Job
 from eegheads.training.recipes import Recipe, TrainSettings
+from eegheads.training.rehearsal import rehearse
 from eegheads.training.truth import Truth, one_label_each
 from eegheads.utils.progress import track
 
@@ -82,6 +83,9 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -
         [weight / len(each.members) for each, weight in chosen for _ in each.members],
         trials.filters,
     )
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Adapt(ed|ing)|Too few trials", Notice)
+        rehearse(blend, trials, np.sum([weight * each.held_out for each, weight in chosen], 0), split)
     spread = {each.name: float(weight * truth.spread(each.held_out)) for each, weight in chosen}  # type: ignore[arg-type]
     rows = [_row(each, truth, spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0)) for each in tried]
     return Training(held_back, {"history": [], "candidates": rows, "trials_searched": len(trials), "warnings": eyes})

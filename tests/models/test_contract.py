@@ -196,13 +196,17 @@ def test_a_pickle_from_before_tasks_opens(model):
     for state in [vars(each) for each in old.modules() if isinstance(each, Model)]:
         state["labels"] = state.pop("task").labels
         state.pop("config", None)
-        state.pop("tap", None)
+        for name in ("tap", "calibration", "rehearsal"):
+            state.pop(name, None)
         if "_weights" in state:
             state["weights"] = state.pop("_weights")
     assert same(pickle.loads(pickle.dumps(old)), model)
 
 
-@covers("backbone head adapter aligner tap preprocessing tied_curvature config accepts_loss_kwargs", network_only=True)
+@covers(
+    "backbone head adapter aligner tap calibration rehearsal preprocessing tied_curvature config accepts_loss_kwargs",
+    network_only=True,
+)
 @covers("require_single forward prepare aligned features outputs logits personalised", network_only=True)
 def test_each_member_is_a_network(model, kind):
     for member in model.members:

@@ -1,0 +1,135 @@
+"""What each labelled trial of a new person buys."""
+
+import copy
+import re
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+
+from eegheads.data.splits import in_order
+from eegheads.data.trials import Trials
+from eegheads.errors import EEGHeadsError, listing, notice
+from eegheads.evaluation.protocol import Protocol
+from eegheads.evaluation.statistics import confidence_interval
+from eegheads.evaluation.tables import prediction_table
+from eegheads.models.base import Model
+from eegheads.models.residuals import EACH, Seen, corrected, regressions, shots_in, terms
+from eegheads.tasks.base import Table, Task
+from eegheads.tasks.subjects import mean_of
+from eegheads.training.personal import seen_by
+from eegheads.training.rehearsal import in_time, turns
+from eegheads.training.truth import one_label_each
+
+_FOLDS = 4
+
+
+def checked_shots(shots: Any, trials: Trials, protocol: Protocol, adaptation: str) -> list[int]:
+    counts = [str(each).strip() for each in (shots.split(",") if isinstance(shots, str) else np.ravel(shots))]
+    if not all(map(str.isdecimal, counts)):
+        raise EEGHeadsError(f"--shots takes whole numbers of trials, as in 0,2,8; found {shots!r}.")
+    faults = {
+        "needs subjects who are held out. Hold them out with --cv or --test, and --split subject": protocol.cv == 0
+        or protocol.split != "subject",
+        "would give away the answer, since each subject has one label. Drop it": one_label_each(
+            trials.subjects, trials.labels
+        ),
+        "scores all later trials at once. Give --adaptation offline or none": adaptation == "online",
+    }
+    if counts and (fault := next((text for text, found in faults.items() if found), None)):
+        raise EEGHeadsError(f"--shots {fault}.")
+    return sorted(set(map(int, counts)))
+
+
+def overlapping(trials: Trials, used: np.ndarray) -> np.ndarray:
+    """Which of `trials` share a sample with one of those at the positions `used`."""
+    close = np.abs(trials.ends[:, None] - trials.ends[used]) < trials.signal.duration - 0.5 / trials.signal.sfreq
+    return (close & (trials.recordings[:, None] == trials.recordings[used])).any(1)
+
+
+def _later(task: Task, trials: Trials, targets: np.ndarray, most: int) -> np.ndarray | None:
+    """Of one person's trials in time, those to score. None if there are too few."""
+    first = turns(task, targets) < most
+    free = ~first & ~overlapping(trials, np.flatnonzero(first))
+    after_all = free & (np.arange(len(first)) > np.flatnonzero(first).max(initial=-1))
+    # Where the classes come in blocks, some have no trial after the last one used, and each class is taken alone.
+    return next((rows for rows in (after_all, free) if shots_in(task, targets[rows])), None)
+
+
+def _alone(task: Task, known: Seen, targets: np.ndarray, new: Seen) -> np.ndarray:
+    """The regressions of the labels themselves, without the shared outputs."""
+    if not len(targets):
+        return 0 * new.outputs
+    direct = terms(regressions(task, known, targets), new)[..., 2::EACH]
+    return direct[..., 0] * task.independent + direct[..., 1:].mean(-1)
+
+
+def shot_columns(model: Model, test: Trials, shots: Sequence[int]) -> Table:
+    """For each number of shots, the estimates with the shared model and without it; NaN where a trial is not scored."""
+    task, seen, targets = model.task, seen_by(model, test), model.task.targets(test)
+    found = {f"{kind}{count}": np.full(seen.outputs.shape, np.nan) for count in shots for kind in ("shots", "alone")}
+    short = []
+    for name in in_order(test.subjects):
+        own = np.flatnonzero(np.asarray(test.subjects, str) == name)
+        own = own[in_time(test[own])]
+        if (later := _later(task, test[own], targets[own], max(shots))) is None:
+            short.append(name)
+            continue
+        for count in shots:
+            used, new = own[turns(task, targets[own]) < count], own[later]
+            found[f"shots{count}"][new] = task.estimates(corrected(model, seen[used], targets[used], seen[new]))
+            found[f"alone{count}"][new] = task.estimates(_alone(task, seen[used], targets[used], seen[new]))
+    if short:
+        notice(
+            f"{listing(short)} have too few trials for {max(shots)} shots and a score, and are left out of every count."
+        )
+    return {f"{key}_{label}": rows[:, j] for key, rows in found.items() for j, label in enumerate(task.labels)}
+
+
+def shot_scores(table: Table, task: Task) -> dict[str, Any]:
+    """`calibration`, from the number of shots to the headline score, and `calibration_details`."""
+    counts = list(dict.fromkeys(found[1] for key in table if (found := re.match(r"shots(\d+)_", key))))
+    if not counts:
+        return {}
+    scored = np.isfinite(table[f"shots{counts[0]}_{task.labels[0]}"])
+    if not scored.any():
+        return {"calibration": dict.fromkeys(counts), "calibration_details": None}
+    rows = {key: column[scored] for key, column in table.items()}
+
+    def by_subject(prefix: str) -> np.ndarray:
+        estimates = np.stack([rows[f"{prefix}_{label}"] for label in task.labels], 1)
+        return task.subject_scores(rows | task.estimate_columns(estimates))[0]
+
+    shared, alone = ({count: by_subject(kind + count) for count in counts} for kind in ("shots", "alone"))
+    details = {
+        "interval": {count: confidence_interval(scores) for count, scores in shared.items()},
+        "alone": {count: mean_of(scores) for count, scores in alone.items()},
+        "subjects": len(set(rows["subject"])),
+        "trials": int(scored.sum()),
+    }
+    return {"calibration": {count: mean_of(scores) for count, scores in shared.items()}, "calibration_details": details}
+
+
+def before_and_after(model: Model, trials: Trials, calibrate: Callable[[Model, Trials], Any]) -> list[float] | None:
+    """The headline score on `trials` without and with `calibrate`, each stretch of them being left out in turn.
+
+    None if some class of some subject has fewer than two trials.
+    """
+    task, trials = model.task, model.filtered(model.task.labelled(trials))
+    trials, stretch = trials[in_time(trials)], np.zeros(len(trials), int)
+    targets, people = task.targets(trials), [trials.subjects == name for name in set(trials.subjects)]
+    if (folds := min(_FOLDS, *(shots_in(task, targets[own]) for own in people))) < 2:
+        return None
+    for own in people:
+        totals = own.sum() if task.independent else np.bincount(targets[own])[targets[own]]
+        stretch[own] = turns(task, targets[own]) * folds // totals
+    start = copy.deepcopy(model)
+    if start.adaptation != "none":
+        start.meet(trials)
+    before = start.estimate(trials, "none")
+    after = before.copy()
+    for out in (stretch == fold for fold in range(folds)):
+        if len(used := trials[~out & ~overlapping(trials, np.flatnonzero(out))]):
+            calibrate(calibrated := copy.deepcopy(start), used)
+            after[out] = calibrated.estimate(trials[out], "none")
+    return [mean_of(task.subject_scores(prediction_table(trials, task, each))[0]) for each in (before, after)]
