@@ -7,6 +7,8 @@ from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
+import numpy as np
+
 from eegheads.backbones import networks
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing, notice
 from eegheads.hub.download import hub_file
@@ -62,7 +64,7 @@ def _standard_positions(names: Sequence[str]) -> dict[str, Any]:
         info = mne.create_info(montage.ch_names, 1.0, "eeg").set_montage(montage)
     table = {site(channel["ch_name"]): channel["loc"][:3] for channel in info["chs"]}
     ends: dict[str, Any] = {name: [table.get(part) for part in site(name).split("-")] for name in names}
-    return {n: None if any(p is None for p in ps) else (sum(ps) / len(ps)).tolist() for n, ps in ends.items()}
+    return {n: None if any(p is None for p in ps) else np.mean(ps, 0).tolist() for n, ps in ends.items()}
 
 
 def place(
