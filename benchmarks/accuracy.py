@@ -14,6 +14,7 @@ import warnings
 from pathlib import Path
 
 from eegheads import Notice, Trials, fit
+from eegheads.heads.base import HEADS
 from eegheads.training.building import build_model
 from eegheads.training.recipes import Recipe, parse_settings
 
@@ -24,9 +25,12 @@ SETS = {
 }
 # The band and rate at which the peers' networks were run.
 PEER_SETTINGS = {"ssvep": {"band": (8, 45), "sfreq": 128}}
+# What every head gets on eegnet: a quarter of scratch's epochs, at a higher rate to make up for it.
+HEAD_BUDGET = {"epochs": 15, "lr": 1e-2}
 # Each row is a recipe and its settings; "peer" adds PEER_SETTINGS.
 ROWS = {
     "scratch": ("scratch", {}),
+    "scratch, EA": ("scratch", {"align": "ea"}),
     "scratch, peers' bands": ("scratch", {"peer": True}),
     "scratch, peers' bands, EA": ("scratch", {"peer": True, "align": "ea"}),
     "matt": ("matt", {}),
@@ -51,6 +55,7 @@ ROWS = {
         "scratch",
         {"split": "run", "cv": 3, "epochs": 30, "adapter": "subject-lora"},
     ),
+    **{f"head {name}": ("scratch", {"head": name, **HEAD_BUDGET}) for name in HEADS.names()},
 }
 
 

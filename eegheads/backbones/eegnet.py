@@ -1,5 +1,9 @@
 """EEGNet (Lawhern et al., 2018)."""
 
+import math
+from typing import Literal
+
+import torch
 from torch import Tensor, nn
 from torch.nn import functional as F
 
@@ -10,6 +14,21 @@ from eegheads.layers.convolution import SpatialFilter, TemporalFilter, padded_le
 from eegheads.layers.norms import BatchNorm
 from eegheads.layers.regroup import TimeCourse
 from eegheads.utils.options import Count, Depth, Positive, Share
+
+REFERENCE_RATE = 128.0
+
+
+def samples_at(sfreq: float, samples: int) -> int:
+    """How many samples at `sfreq` last as long as `samples` at 128 Hz, the rate for which default sizes were chosen."""
+    return max(1, round(samples * sfreq / REFERENCE_RATE))
+
+
+def filter_bank(filters: int, kernel: int, sfreq: float) -> Tensor:
+    """Windowed cosines (filters, kernel) that share out the band below 32 Hz."""
+    centres = (torch.arange(filters) + 0.5) / filters * min(32.0, sfreq / 2)
+    seconds = (torch.arange(kernel) - kernel // 2) / sfreq
+    # The peak is far above Adam's step, or the first few steps would let the slow waves back in.
+    return torch.cos(2 * math.pi * centres[:, None] * seconds) * torch.hann_window(kernel + 2, periodic=False)[1:-1]
 
 
 @BACKBONES.register("eegnet")
@@ -25,17 +44,25 @@ class EEGNet(Backbone):
         signal: Signal,
         filters: Count = 8,
         spatial_depth: Depth = 2,
-        kernel: Count = 64,
+        kernel: Count | None = None,
         separable_kernel: Count = 16,
-        pools: tuple[Count, Count] = (4, 8),
+        pools: tuple[Count, Count] | None = None,
         dropout: Share = 0.25,
         max_norm: Positive | None = 1.0,
         pointwise: bool = True,
+        start: Literal["bands", "random"] | None = None,
     ) -> None:
         super().__init__(signal)
+        # Without its pointwise convolution this is HEEGNet's front end, whose paper has the same sizes at every rate.
+        rate, usual = (self.signal.sfreq, "bands") if pointwise else (REFERENCE_RATE, "random")
+        kernel, pools = kernel or samples_at(rate, 64), pools or (samples_at(rate, 4), 8)
+        self.options |= {"kernel": kernel, "pools": pools, "start": start or usual}
         maps, self.pools = filters * spatial_depth, pools
         self.spatial = SpatialFilter(len(signal.ch_names), maps, 1, bias=False, max_norm=max_norm)
         self.temporal = TemporalFilter(filters, kernel)
+        if self.options["start"] == "bands":
+            # Random filters all pass the slow waves, which are so much the strongest that no rhythm gets a gradient.
+            self.temporal.weight.detach().copy_(filter_bank(filters, kernel, self.signal.sfreq).unsqueeze(1))
         self.norm1 = BatchNorm(maps, eps=1e-3, momentum=0.05)
         self.depthwise = TemporalFilter(maps, separable_kernel)
         self.activation, self.dropout = ELU(), nn.Dropout(dropout)

@@ -7,6 +7,7 @@ from torch import Tensor, nn
 from torch.nn import functional as F
 
 from eegheads.backbones.base import BACKBONES, Backbone
+from eegheads.backbones.eegnet import samples_at
 from eegheads.features import Features, Signal
 from eegheads.layers.norms import BatchNorm
 from eegheads.layers.regroup import TimeCourse
@@ -37,9 +38,11 @@ class InceptionTime(Backbone):
     """Residual stacks of parallel convolutions at three time scales; one token for each sample."""
 
     def __init__(
-        self, signal: Signal, depth: Depth = 6, filters: Count = 32, kernels: Sequence[Count] = (40, 20, 10)
+        self, signal: Signal, depth: Depth = 6, filters: Count = 32, kernels: Sequence[Count] | None = None
     ) -> None:
         super().__init__(signal)
+        if kernels is None:
+            kernels = self.options["kernels"] = [samples_at(signal.sfreq, size) for size in (40, 20, 10)]
         width = filters * (len(kernels) + 1)
         inputs = [len(signal.ch_names)] + [width] * (depth - 1)
         self.blocks = nn.ModuleList(_Inception(size, filters, kernels) for size in inputs)

@@ -1,4 +1,5 @@
 import math
+from typing import Literal
 
 import torch
 from torch import Tensor
@@ -27,7 +28,7 @@ class MAttHead(Head):
         segments: Depth = 3,
         size: Count | None = None,
         max_width: Count = 32,
-        standardize: bool = False,
+        standardize: bool | Literal["auto"] = "auto",
         dropout: Share = 0.0,
         summary: Summary | None = "auto",
     ) -> None:
@@ -41,7 +42,9 @@ class MAttHead(Head):
         self.lengths = [steps // self.segments + (index < steps % self.segments) for index in range(self.segments)]
         self.maps = StiefelMaps(3, width, size)
         inputs = self.use_summary(summary, otherwise=None) + self.segments * spd.triangle_size(size)
-        self.classifier = linear_classifier(inputs, num_labels, standardize, dropout)
+        # Logarithms of nearly singular matrices are large, and would drown a summary.
+        scaled = self.settle("standardize", standardize, bool(self.summary), False)
+        self.classifier = linear_classifier(inputs, num_labels, scaled, dropout)
 
     def _attend(self, features: Features) -> tuple[Tensor, Tensor]:
         """The attention weights, and the logarithms of the attended matrices."""

@@ -20,11 +20,12 @@ FORMAT_VERSION = 2
 CONFIG, WEIGHTS, CARD = "config.json", "model.safetensors", "README.md"
 PEFT_FILES = ("adapter_config.json", "adapter_model.safetensors")
 _NEXT_CONFIG = ".config.next.json"
-#: For each head, the options that version 1 lacked, with the values that give its behaviour.
-_HEADS_OF_VERSION_1: dict[str, dict[str, Any]] = {
-    "attention": {"summary": None},
-    "matt": {"summary": None},
-    "lorentz-attention": {"residual": False},
+#: The options that version 1 lacked, with the values that give its behaviour.
+_OPTIONS_OF_VERSION_1: dict[tuple[str, str], dict[str, Any]] = {
+    ("backbone", "eegnet"): {"start": "random"},
+    ("head", "attention"): {"summary": None},
+    ("head", "matt"): {"summary": None},
+    ("head", "lorentz-attention"): {"residual": False},
 }
 
 
@@ -139,13 +140,14 @@ def read_config(folder: Path) -> dict[str, Any] | None:
 
 
 def _from_version_1(config: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 knew one task, and did not name it. Some of its heads had fewer options."""
+    """Version 1 knew one task, and did not name it. Some of its parts had fewer options."""
     members = config["members"] if isinstance(config.get("members"), list) else []
     for each in (config, *members):
         if isinstance(each, dict) and "labels" in each:
             each["task"] = {"name": "classification"}
-        with suppress(KeyError, TypeError):  # not every part has a head, and a damaged one is refused when it is built
-            each["head"]["options"] = _HEADS_OF_VERSION_1[each["head"]["name"]] | each["head"]["options"]
+        for kind in ("backbone", "head"):
+            with suppress(KeyError, TypeError):  # either may be absent, and a damaged one is refused when it is built
+                each[kind]["options"] = _OPTIONS_OF_VERSION_1[kind, each[kind]["name"]] | each[kind]["options"]
     return config | {"format_version": 2}
 
 
