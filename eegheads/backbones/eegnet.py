@@ -50,17 +50,17 @@ class EEGNet(Backbone):
         dropout: Share = 0.25,
         max_norm: Positive | None = 1.0,
         pointwise: bool = True,
-        start: Literal["bands", "random"] | None = None,
+        init: Literal["bands", "random"] | None = None,
     ) -> None:
         super().__init__(signal)
         # Without its pointwise convolution this is HEEGNet's front end, whose paper has the same sizes at every rate.
         rate, usual = (self.signal.sfreq, "bands") if pointwise else (REFERENCE_RATE, "random")
         kernel, pools = kernel or samples_at(rate, 64), pools or (samples_at(rate, 4), 8)
-        self.options |= {"kernel": kernel, "pools": pools, "start": start or usual}
+        self.options |= {"kernel": kernel, "pools": pools, "init": init or usual}
         maps, self.pools = filters * spatial_depth, pools
         self.spatial = SpatialFilter(len(signal.ch_names), maps, 1, bias=False, max_norm=max_norm)
         self.temporal = TemporalFilter(filters, kernel)
-        if self.options["start"] == "bands":
+        if self.options["init"] == "bands":
             # Random filters all pass the slow waves, which are so much the strongest that no rhythm gets a gradient.
             self.temporal.weight.detach().copy_(filter_bank(filters, kernel, self.signal.sfreq).unsqueeze(1))
         self.norm1 = BatchNorm(maps, eps=1e-3, momentum=0.05)

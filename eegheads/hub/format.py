@@ -22,7 +22,7 @@ PEFT_FILES = ("adapter_config.json", "adapter_model.safetensors")
 _NEXT_CONFIG = ".config.next.json"
 #: The options that version 1 lacked, with the values that give its behaviour.
 _OPTIONS_OF_VERSION_1: dict[tuple[str, str], dict[str, Any]] = {
-    ("backbone", "eegnet"): {"start": "random"},
+    ("backbone", "eegnet"): {"init": "random"},
     ("head", "attention"): {"summary": None},
     ("head", "matt"): {"summary": None},
     ("head", "lorentz-attention"): {"residual": False},

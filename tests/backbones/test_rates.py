@@ -41,9 +41,9 @@ def test_eegnet_starts_as_the_same_function_at_two_rates():
 @pytest.mark.parametrize(
     ("name", "given", "chosen"),
     [
-        ("eegnet", {}, {"kernel": 256, "pools": (16, 8), "start": "bands"}),
+        ("eegnet", {}, {"kernel": 256, "pools": (16, 8), "init": "bands"}),
         ("eegnet", {"kernel": 64, "pools": (4, 8)}, {"kernel": 64, "pools": (4, 8)}),
-        ("eegnet", {"pointwise": False}, {"kernel": 64, "pools": (4, 8), "start": "random"}),
+        ("eegnet", {"pointwise": False}, {"kernel": 64, "pools": (4, 8), "init": "random"}),
         ("spatiotemporal", {}, {"kernel": 48}),
         ("spatiotemporal", {"kernel": 12}, {"kernel": 12}),
         ("inceptiontime", {"depth": 1}, {"kernels": [160, 80, 40]}),

@@ -79,11 +79,11 @@ def test_a_transformer_keeps_its_summary_even_on_one_channel(name, summary):
     [("attention", "summary", None), ("matt", "summary", None), ("lorentz-attention", "residual", False)],
 )
 def test_version_1_gets_the_behaviour_that_it_had(name, option, old, tmp_path):
-    backbone = AutoBackbone.create("eegnet", SIGNAL, start="random")
+    backbone = AutoBackbone.create("eegnet", SIGNAL, init="random")
     model = EEGClassifier(backbone, AutoHead.create(name, backbone.feature_spec, 2, **{option: old}), ["a", "b"])
     model.save_pretrained(tmp_path)
     config = json.loads((tmp_path / "config.json").read_text())
-    del config["head"]["options"][option], config["backbone"]["options"]["start"], config["task"]
+    del config["head"]["options"][option], config["backbone"]["options"]["init"], config["task"]
     (tmp_path / "config.json").write_text(json.dumps(config | {"format_version": 1}))
     opened = EEGClassifier.from_pretrained(tmp_path)
     assert (opened.head.options, opened.backbone.options) == (model.head.options, backbone.options)
