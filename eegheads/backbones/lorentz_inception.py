@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from itertools import pairwise
 from typing import Literal
 
 import torch
@@ -62,7 +63,7 @@ class LorentzInception(Backbone):
             raise EEGHeadsError(
                 "The batch norm of lorentz-inception is hyperbolic. Give a curvature, or switch it off."
             )
-        steps = padded_length(signal.n_times, kernel)
+        self.steps = steps = padded_length(signal.n_times, kernel)
         self.windows, self.max_pool = min(windows, steps), max_pool
         self.space = Space(curvature, learn_curvature)
         self.processor = spatiotemporal_filters(len(signal.ch_names), spatial_maps, width, kernel)
@@ -71,10 +72,19 @@ class LorentzInception(Backbone):
         )
         self.feature_spec = FeatureSpec(self.windows, math.ceil(steps / self.windows), filters * (len(kernels) + 1))
 
+    def _windows(self, steps: int) -> tuple[list[int], int]:
+        length = math.ceil(steps / self.windows)
+        return [round(i * (steps - length) / max(1, self.windows - 1)) for i in range(self.windows)], length
+
+    def in_time_order(self, tokens: Tensor) -> Tensor:
+        """Join the windows of `tokens`, which may overlap, into one row that has each time step once."""
+        starts, _ = self._windows(self.steps)
+        bounds = pairwise([*starts, self.steps])
+        return torch.cat([tokens[:, i : i + 1, : end - start] for i, (start, end) in enumerate(bounds)], 2)
+
     def forward(self, x: Tensor) -> Features:
         sequence = self.processor(x).mT
-        length = math.ceil(sequence.shape[1] / self.windows)
-        starts = [round(i * (sequence.shape[1] - length) / max(1, self.windows - 1)) for i in range(self.windows)]
+        starts, length = self._windows(sequence.shape[1])
         steps = torch.stack([sequence[:, start : start + length] for start in starts], 1).flatten(0, 1)
         peaks = farthest_pool(steps, 3, 1, 1) if self.max_pool == "distance" else F.max_pool1d(steps.mT, 3, 1, 1).mT
         baseline = self.baseline(steps, self.space.centroid_pool(steps, 3, 1, 1), self.space)

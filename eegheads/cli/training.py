@@ -134,4 +134,5 @@ def pretrain(
         if is_first_process():
             network.save_pretrained(out)
     print(f"Loss {history[0]['train_loss']:.3f} in the first epoch and {history[-1]['train_loss']:.3f} in the last.")
+    print(pretraining.verdict(history))
     print(f"Saved the backbone in {out}")

@@ -6,10 +6,10 @@ import torch
 from recordings import write_tree
 from tiny_models import tiny
 
-from eegheads import AutoBackbone, EEGClassifier, fit, pretrain
+from eegheads import AutoBackbone, EEGClassifier, Trials, fit, pretrain
 from eegheads.training import fitting, pretraining
 from eegheads.training.augment import shifted, span_mask
-from eegheads.training.building import build_model
+from eegheads.training.building import build_backbone, build_model, seeded
 from eegheads.training.recipes import Recipe, parse_settings
 
 CUT = ("--events", "T1=left,T2=right", "--window", "0,1")
@@ -82,6 +82,49 @@ def test_both_tasks_lower_their_loss_and_move_the_backbone(reconstruction, trial
     history = pretrain(backbone, trials, epochs=8, reconstruction=reconstruction, **{"pretrain.lr": 1e-2})
     assert history[-1]["train_loss"] < history[0]["train_loss"]
     assert not torch.equal(backbone.filters.spatial.weight, before) and not backbone.training
+
+
+@pytest.fixture(scope="module")
+def rhythms():
+    """Every trial has its own phase and strength, so nothing about an unseen one can be had by heart."""
+    rng, names = np.random.default_rng(0), ["Fp1", "F7", "T7", "P7"]
+    waves = np.sin(2 * np.pi * (3 * np.arange(400) / 200 + rng.random((160, 1, 1)))) * rng.uniform(5, 40, (160, 1, 1))
+    x = waves * np.array([[1], [-1], [0.5], [-0.5]]) + rng.normal(size=(160, 4, 400))
+    return Trials.from_arrays(x, sfreq=200, ch_names=names, unit="uV")
+
+
+@pytest.mark.parametrize(
+    "name", [*SHALLOW, "eegnet", "spatiotemporal", "lorentz-inception", "braindecode:ShallowFBCSPNet"]
+)
+def test_it_beats_the_trivial_answer_on_held_out_trials(name, rhythms):
+    changes = {"backbone": name, "pretrain.batch_size": 16} | ({"backbone.depth": 1} if name in SHALLOW else {})
+    recipe = Recipe.load(
+        pretraining.usual_recipe(name), changes | ({"backbone.montage": "native"} if name == "biot" else {})
+    )
+    with seeded(0):
+        history = pretrain(build_backbone(recipe, rhythms.signal), rhythms, recipe, epochs=3)
+    assert min(row["loss"] for row in history) < 0.9 * history[0]["trivial_loss"]
+    assert len({row["trivial_loss"] for row in history}) == 1 and "nothing" not in pretraining.verdict(history)
+
+
+def test_it_says_when_it_learned_nothing(rhythms):
+    backbone = tiny("spatiotemporal", signal=rhythms.signal).backbone
+    with pytest.warns(UserWarning, match="learned nothing"):
+        pretrain(backbone, rhythms, epochs=1, **{"pretrain.lr": 1e-9})
+    with pytest.warns(UserWarning, match="too few trials"):
+        pretrain(backbone, rhythms[:9], epochs=1)
+
+
+def test_a_braindecode_architecture_starts_from_scratch():
+    names = "braindecode:EEGNet", "eegnet", "labram", "labram-base"
+    assert [*map(pretraining.usual_recipe, names)] == ["scratch", "scratch", "finetune", "finetune"]
+
+
+def test_overlapping_windows_are_joined_in_time_order(rhythms):
+    backbone = AutoBackbone.create("lorentz-inception", rhythms.signal, windows=5)
+    starts, length = backbone._windows(401)
+    times = (torch.tensor(starts)[:, None] + torch.arange(length))[None, ..., None]
+    assert backbone.in_time_order(times).flatten().tolist() == list(range(401))
 
 
 def test_a_mask_is_one_span_on_all_channels():
