@@ -15,7 +15,7 @@ from eegheads.features import Features, Signal
 from eegheads.layers.dense import Dropout, Linear
 from eegheads.layers.transformer import DropPath, FeedForward
 from eegheads.signals.channels import modern_name, standard_name, true_sites
-from eegheads.utils.options import Depth, Share
+from eegheads.utils.options import Depth, Positive, Share
 
 WIDTH = 256
 _HEADS = 8
@@ -78,8 +78,9 @@ class BIOT(PatchBackbone):
         montage: Literal["auto", "pairs", "native"] = "auto",
         dropout: Share = 0.2,
         pad: bool = False,
+        step: Positive | None = None,
     ) -> None:
-        super().__init__(signal, pad, _MAX_FRAMES)
+        super().__init__(signal, pad, _MAX_FRAMES, step)
         names = self.signal.ch_names
         sites = names if montage == "native" else true_sites(names)
         placed = [name if name in sites else "" for name in names]

@@ -10,7 +10,7 @@ from eegheads.backbones.pretrained import PATCH, PatchBackbone
 from eegheads.features import Features, Signal
 from eegheads.layers.dense import Dropout, Linear
 from eegheads.layers.transformer import DropPath, FeedForward, PatchStem, SelfAttention
-from eegheads.utils.options import Depth, Share
+from eegheads.utils.options import Depth, Positive, Share
 
 WIDTH = 200
 
@@ -60,8 +60,10 @@ class CBraMod(PatchBackbone):
         | {"channels_kernel_stride_padding_norm": [[25, 49, 25, 24, [5, 25]], *[[25, 3, 1, 1, [5, 25]]] * 2]},
     )
 
-    def __init__(self, signal: Signal, depth: Depth = 12, dropout: Share = 0.1, pad: bool = False) -> None:
-        super().__init__(signal, pad)
+    def __init__(
+        self, signal: Signal, depth: Depth = 12, dropout: Share = 0.1, pad: bool = False, step: Positive | None = None
+    ) -> None:
+        super().__init__(signal, pad, step=step)
         self.use_channels(self.signal.ch_names, self.signal.ch_names, WIDTH)
         self.stem = PatchStem(maps=25, kernel=49, stride=25, groups=5)
         self.spectral = Linear(PATCH // 2 + 1, WIDTH)
@@ -71,7 +73,7 @@ class CBraMod(PatchBackbone):
 
     def forward(self, x: Tensor) -> Features:
         batch, channels, patches = self.grid_of(x)
-        x = x.reshape(batch, channels, patches, PATCH)
+        x = x.unfold(-1, PATCH, self.hop)
         tokens = self.stem(x.flatten(1, 2).unsqueeze(1)).transpose(1, 2).reshape(batch, channels, patches, WIDTH)
         tokens = tokens + self.dropout(self.spectral(torch.fft.rfft(x, norm="forward").abs()))
         tokens = tokens + self.position(tokens.permute(0, 3, 1, 2)).permute(0, 2, 3, 1)

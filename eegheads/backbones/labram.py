@@ -12,7 +12,7 @@ from eegheads.errors import EEGHeadsError, listing
 from eegheads.features import Features, Signal
 from eegheads.layers.transformer import DropPath, FeedForward, PatchStem, SelfAttention
 from eegheads.signals.channels import true_sites
-from eegheads.utils.options import Count, Depth
+from eegheads.utils.options import Count, Depth, Positive
 
 WIDTH = 200
 _EPS = 1e-6
@@ -73,8 +73,9 @@ class LaBraM(PatchBackbone):
         qkv_bias: bool = False,
         norm_after_mean: bool = False,
         pad: bool = False,
+        step: Positive | None = None,
     ) -> None:
-        super().__init__(signal, pad, max_patches)
+        super().__init__(signal, pad, max_patches, step)
         known = [name for name in true_sites(self.signal.ch_names) if name.upper() in _ROWS]
         if not known:
             raise EEGHeadsError(
@@ -94,7 +95,7 @@ class LaBraM(PatchBackbone):
 
     def forward(self, x: Tensor) -> Features:
         batch, channels, patches = self.grid_of(x)
-        maps = self.stem(x.reshape(batch, 1, channels * patches, PATCH))
+        maps = self.stem(x.unfold(-1, PATCH, self.hop).reshape(batch, 1, channels * patches, PATCH))
         tokens = maps.permute(0, 2, 3, 1).reshape(batch, channels * patches, WIDTH)
         places = self.pos_embed[0, self.rows, None] + self.time_embed[:, :patches]
         first = (self.cls_token + self.pos_embed[:, :1]).expand(batch, 1, WIDTH)

@@ -21,7 +21,8 @@ class PatchBackbone(Backbone):
     """Reads 200 Hz signal in patches of one second, divided by 100 µV unless a subclass says otherwise."""
 
     tied_to_montage = False
-    hop: ClassVar[int] = PATCH
+    #: Samples from the start of one patch to the start of the next.
+    hop = PATCH
     #: Found in a key of this architecture's checkpoints, and of no other's.
     signature: ClassVar[str]
     #: Substitutions, applied in order, from every known layout's keys to ours.
@@ -31,8 +32,12 @@ class PatchBackbone(Backbone):
     #: braindecode's class, and those of its arguments that change the features but no shape, as they are here.
     peer: ClassVar[tuple[str, Mapping[str, Any]]] = ("", {})
 
-    def __init__(self, signal: Signal, pad: bool, max_patches: float = math.inf) -> None:
+    def __init__(self, signal: Signal, pad: bool, max_patches: float = math.inf, step: float | None = None) -> None:
         super().__init__(signal)
+        if step is not None:
+            self.hop = round(step * RATE)
+            if not (1 <= self.hop <= PATCH and math.isclose(self.hop, step * RATE)):
+                raise EEGHeadsError(f"The step of {self.name} must be a multiple of 0.005 s up to 1 s; found {step:g}.")
         self.pad, self.max_patches = pad, max_patches
         self.scale.fill_(100.0)
 

@@ -1,6 +1,8 @@
-import math
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import Literal
 
-from torch import Tensor
+from torch import Tensor, nn
 
 from eegheads.features import Features, FeatureSpec
 from eegheads.heads.base import HEADS, MAX_WEIGHTS, Head, linear_classifier
@@ -21,11 +23,16 @@ class FlattenHead(Head):
         max_patches: Count | None = None,
         standardize: bool = False,
         dropout: Share = 0.0,
+        hidden: Literal["cbramod"] | Sequence[Count] | None = None,
     ) -> None:
         super().__init__(spec, num_labels)
         affordable = max(1, MAX_WEIGHTS // (spec.rows * spec.width * num_labels))
         self.regroup = Regroup(spec, max_patches=max_patches or affordable)
-        self.classifier = linear_classifier(math.prod(self.regroup.spec.shape), num_labels, standardize, dropout)
+        rows, patches, width = self.regroup.spec.shape
+        sizes = [*((patches * width, width) if isinstance(hidden, str) else hidden or ()), num_labels]
+        self.classifier = linear_classifier(rows * patches * width, sizes[0], standardize, 0.0 if hidden else dropout)
+        for inputs, outputs in pairwise(sizes):
+            self.classifier.extend([nn.ELU(), nn.Dropout(dropout), nn.Linear(inputs, outputs)])
 
     def embed(self, features: Features) -> Tensor:
         return self.regroup(features.tokens).flatten(1)

@@ -63,6 +63,10 @@ def test_matt_recipes_hold_the_authors_settings(name, row):
     assert (t.optimizer, t.weight_decay, t.schedule, t.monitor, t.patience) == ("adam", 0.1, "constant", "loss", None)
 
 
+def test_the_p300_recipes_slide_their_window():
+    assert {Recipe.load(f"rhop-p300-{name}").backbone["step"] for name in ("labram", "biot")} == {0.125}
+
+
 def built(name):
     recipe = Recipe.load(name)
     rate, (start, stop) = recipe.data.sfreq or 128, recipe.data.window
