@@ -17,6 +17,7 @@ from eegheads.evaluation.comparison import Comparison
 from eegheads.evaluation.protocol import Protocol
 from eegheads.evaluation.results import Result
 from eegheads.heads.base import HEADS
+from eegheads.models.auto import is_architecture
 from eegheads.tasks.base import TASKS
 from eegheads.tasks.classification import doubt_numbers
 from eegheads.training.building import build_model
@@ -30,11 +31,8 @@ __getattr__ = old_names(__name__)
 
 def usual_recipe(backbone: str) -> str:
     """Random weights must be trained; pretrained ones and fixed features are probed."""
-    return (
-        "scratch"
-        if backbone in BACKBONES.names() and not issubclass(BACKBONES[backbone], FixedBackbone)
-        else "linear-probe"
-    )
+    fixed = backbone in BACKBONES.names() and issubclass(BACKBONES[backbone], FixedBackbone)
+    return "scratch" if is_architecture(backbone) and not fixed else "linear-probe"
 
 
 def compare(
@@ -64,7 +62,7 @@ def compare(
         heads: Names of heads. By default, each recipe's own.
         out: The folder for comparison.json, report.html and each run. A run that is there already is not redone.
         recipe: The one recipe of all runs. By default linear-probe, or scratch for a backbone that must be trained.
-        cv: The number of folds or "loso". By default 4, or fewer if there are fewer groups.
+        cv: As in `fit`. By default 4, or fewer if there are fewer groups.
         split: The groups to hold out: "subject", "session", "run" or "block".
         seeds: Each method runs once for each. By default, once with the recipe's own seed.
         backbones: Architectures, named checkpoints, Hub ids or folders, in place of `backbone`.

@@ -13,6 +13,7 @@ from scipy.ndimage import uniform_filter1d
 
 from eegheads.analysis import figures, hyperbolicity, maps, report
 from eegheads.analysis.saliency import Saliency, saliency
+from eegheads.analysis.shapes import shapes_of
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, notice
 from eegheads.layers.modes import evaluating
@@ -27,8 +28,9 @@ _MOST_TRIALS = 1000
 def explain(
     model: Model, trials: Trials, out: str | Path | None = None, segments: int = 4, device: Device = None
 ) -> dict[str, Any]:
-    """Where each class's evidence lies, and how tree-like the features are. With `out`, also write maps and a report.
+    """Where each class's evidence lies, and how tree-like and how Gaussian the features are.
 
+    With `out`, it also writes maps and a report.
     Trials are grouped by their labels, or where they have none by the model's predictions. The scalp is drawn for
     each of `segments` stretches of the trial. `device` is as in `fit`, but the model goes back to where it was.
     """
@@ -42,17 +44,15 @@ def explain(
             targets, labelled = model.task.targets(trials), True
         except EEGHeadsError:
             targets, labelled = model.task.believed(model.estimate(trials)), False
-        found, attention, vectors = (
-            saliency(model, trials, targets),
-            _attention(model, trials, targets),
-            model.embed(trials),
-        )
+        found, attention = saliency(model, trials, targets), _attention(model, trials, targets)
+        vectors, shapes = model.embed(trials), shapes_of(model, trials)
     start = _start(trials)
     summary = {
         "grouped_by": "label" if labelled else "prediction",
         "trials": len(trials),
         "classes": {str(name): _peaks(found, index, start) for index, name in enumerate(found.classes)},
         "hyperbolicity": hyperbolicity.with_control(vectors, trials.domains),
+        **shapes,
     }
     if out is not None:
         arrays = {

@@ -62,6 +62,7 @@ def compare(
     print()
     for test in result["tests"]:
         p_values = f"Wilcoxon p = {test['wilcoxon_p']:.2g}, permutation p = {test['permutation_p']:.2g}"
+        p_values += f", t-max p = {test['tmax_p']:.2g}"
         print(f"{test['verdict']} ({test['difference']:+.3f}; {p_values}, corrected)")
     print(f"\nThe report is {out / 'report.html'}")
 
@@ -91,4 +92,11 @@ def explain(
         print(f"  bands: {bands}; electrodes: {', '.join(list(peaks['channel_shares'])[:5])}")
     if tree := summary["hyperbolicity"]:
         print(f"Relative δ-hyperbolicity {tree['relative_delta']:.3f}; shuffled control {tree['shuffled_control']:.3f}")
+    for name, stage in summary["layers"].items():
+        print(f"  {name}: {stage['relative_delta']:.3f} against {stage['shuffled_control']:.3f}")
+    for name, found in (summary["gaussianity"] or {}).items():
+        if found:
+            print(
+                f"Gaussian {name.replace('_', ' ')}: {found['share_normal']:.0%} of projections pass, where 95% would"
+            )
     print(f"The report is {out / 'explanation.html'}")

@@ -20,7 +20,9 @@ Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results in an existing --out.")]
 Subject = Annotated[str | None, Option(metavar="NAME", help="Whose recordings these are, whatever their names say.")]
 BackboneName = Annotated[str | None, Option(help="An architecture, a named checkpoint, a Hub id or a path.")]
-CV = Annotated[str | None, Option(metavar="N|loso", help="Cross-validate over groups; 0 trains on everything.")]
+CV = Annotated[
+    str | None, Option(metavar="N|loso|leave-N-out", help="Cross-validate over groups; 0 trains on everything.")
+]
 SplitBy = Annotated[str | None, Option(metavar="subject|session|run|block", help="The groups to hold out.")]
 Align = Annotated[str | None, Option(metavar="none|ea|stma", help="Align each subject and session, without labels.")]
 Adaptation = Annotated[str | None, Option(metavar="none|online|offline", help="How to meet a new subject or session.")]

@@ -59,6 +59,10 @@ def print_scores(metrics: dict[str, Any]) -> None:
             ["calibrated", "    95% interval", "those trials alone"],
             {f"{count} shots": row for count, row in cells.items()},
         )
+    if tuned := metrics.get("tuned"):
+        name = next(iter(rows))
+        print(f"\nShared model: {name} {_number(metrics[name])}. Tuned on each person: {_number(tuned[name])}.")
+        print(f"The change has a 95% interval of {_span(tuned['interval'])} (p = {tuned['p_value']:.2g}).")
     if confounds := metrics.get("confounds"):
         alone, name = confounds.get("subject_level", confounds), next(iter(rows))
         print(f"\nFrom {', '.join(confounds['columns'])} alone, with no EEG: {name} {_number(alone[name])}.")

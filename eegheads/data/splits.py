@@ -1,6 +1,7 @@
 """Splits by group. They depend on names and the seed alone, never on the order of files."""
 
 import hashlib
+import re
 from collections.abc import Iterable
 from typing import Literal, get_args
 
@@ -57,8 +58,16 @@ def group_names(trials: Trials, split: str) -> np.ndarray:
     return np.array([f"{domain}/{name}" for domain, name in zip(trials.domains, last, strict=True)])
 
 
-def held_out_folds(trials: Trials, split: str, cv: int | str | None) -> list[np.ndarray]:
-    """The test trials of each fold: the k-th group is in fold k mod N. Without `cv`, only fold 0 of 4."""
+def left_out(cv: int | str | None) -> int | None:
+    """The N of "leave-N-out"."""
+    return int(found[1]) if (found := re.fullmatch(r"leave-(\d+)-out", str(cv))) else None
+
+
+def held_out_folds(trials: Trials, split: str, cv: int | str | None, seed: int = 0) -> list[np.ndarray]:
+    """The trials that each fold holds out: the k-th group is in fold k mod N. Without `cv`, only fold 0 of 4.
+
+    With "leave-N-out", `seed` shuffles the groups and each fold takes the next N; the last goes on into the first's.
+    """
     numbers = group_numbers(trials, split)
     count = numbers.max() + 1
     if count < 2:
@@ -71,8 +80,14 @@ def held_out_folds(trials: Trials, split: str, cv: int | str | None) -> list[np.
         notice(f"Only one {split} of {listing(in_order(lone))}: it is held out in fold 0, with none left for training.")
     if cv is None:
         return [np.flatnonzero(numbers % min(DEFAULT_FOLDS, count) == 0)]
+    if (size := left_out(cv)) and size < count:
+        draws = np.resize(np.random.default_rng(seed).permutation(count), (-(-count // size), size))
+        return [np.flatnonzero(np.isin(numbers, draw)) for draw in draws]
     if cv != "loso" and not (str(cv).isdecimal() and 2 <= int(cv) <= count):
-        raise EEGHeadsError(f"--cv must be loso or from 2 to {count}, the number of {split}s; found {cv}.")
+        raise EEGHeadsError(
+            f"--cv must be loso or from 2 to {count}, the number of {split}s, or leave-N-out with a smaller N; "
+            f"found {cv}."
+        )
     folds = count if cv == "loso" else int(cv)
     return [np.flatnonzero(numbers % folds == fold) for fold in range(folds)]
 

@@ -14,7 +14,7 @@ import numpy as np
 
 from eegheads.backbones.memo import FeatureMemo
 from eegheads.data.cache import key_of
-from eegheads.data.splits import in_order
+from eegheads.data.splits import in_order, left_out
 from eegheads.data.trials import Trials
 from eegheads.errors import notice
 from eegheads.evaluation.experiment import fit
@@ -61,7 +61,10 @@ class Comparison:
             *map(key_of, trials.chunks()), trials.labels, trials.domains, trials.runs, self.protocol, self.task.name
         )
         write_text(self.out / MARKER, "eegheads compare writes here, and resumes from what it finds.\n")
-        runs = {BASELINE: [_remembered(self.out / "runs" / "baseline", data, self._baseline)]}
+        draws = {f"baseline-seed{seed}": seed for seed in seeds} if left_out(self.protocol.cv) else {"baseline": 0}
+        runs = {
+            BASELINE: [_remembered(self.out / "runs" / k, data, partial(self._baseline, v)) for k, v in draws.items()]
+        }
         for name, plan in plans.items():
             for seed in seeds:
                 folder, seeded = (
@@ -90,7 +93,7 @@ class Comparison:
         facts |= {"table": _listed(result.predictions), "parameters": weights, "seconds": seconds}
         return facts | self.describe(result, folder)
 
-    def _baseline(self) -> dict[str, Any]:
+    def _baseline(self, seed: int) -> dict[str, Any]:
         """pyRiemann's tangent space at 8-30 Hz, with the task's usual linear model."""
         from pyriemann.estimation import Covariances
         from pyriemann.tangentspace import TangentSpace
@@ -100,13 +103,13 @@ class Comparison:
             return matrices + 1e-9 * np.eye(matrices.shape[-1])  # a trial may be flat throughout
 
         task, tables = self.task, []
-        for fold in self.protocol.folds(self.trials.filter(_BASELINE_BAND), None):
+        for fold in self.protocol.folds(self.trials.filter(_BASELINE_BAND), None, seed):
             task.untrained(fold.development, fold.title)
             task.calibrate(fold.development)
             space = TangentSpace()
             x, targets = space.fit_transform(covariances(fold.development)), task.targets(fold.development)
             estimates = task.linear_baseline(x, targets, space.transform(covariances(fold.test)))
-            tables.append(prediction_table(fold.test, task, estimates))
+            tables.append(prediction_table(fold.test, task, estimates) | {"seed": np.full(len(fold.test), seed)})
         weights = (x.shape[1] + 1) * len(task.labels)
         return {"table": _listed(concatenate(tables)), "transductive": False, "parameters": weights}
 

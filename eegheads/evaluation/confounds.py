@@ -61,11 +61,6 @@ def confound_columns(names: Sequence[str], task: Task, development: Trials, test
     return given | {ALONE + key: column for key, column in estimates.items()}
 
 
-def without_eeg(table: Table) -> Table:
-    """The table with the estimates of the confounds in place of the model's."""
-    return table | {key.removeprefix(ALONE): column for key, column in table.items() if key.startswith(ALONE)}
-
-
 def added_p_value(table: Table, task: Task) -> float | None:
     """One-sided: do the model's outputs follow the labels once the confounds are taken out of both?
 

@@ -23,6 +23,7 @@ from eegheads.evaluation.protocol import Fold, Protocol
 from eegheads.evaluation.results import Result, result_of
 from eegheads.evaluation.shots import checked_shots, shot_columns
 from eegheads.evaluation.tables import concatenate, prediction_table
+from eegheads.evaluation.tuning import check_tuning, tuned_copies
 from eegheads.hub.format import fingerprint
 from eegheads.models.adaptive import MIN_TRIALS
 from eegheads.models.base import Model
@@ -79,7 +80,8 @@ def fit(
         trials: Labelled trials.
         recipe: A name from `eegheads list`, or a .toml file. Its backbone and head do not apply: `model` has its own.
         test: Separate trials to score on.
-        cv: The number of folds, or "loso" to hold out each group in turn. 0 trains on everything and gives no score.
+        cv: The number of folds, or "loso" to hold out each group in turn, or such as "leave-8-out" to hold out that
+            many at random in each fold. 0 trains on everything and gives no score.
         split: The groups to hold out: "subject", "session", "run" or "block".
         within_subject: Train one model for each subject.
         fold: Run this fold alone. `merge_runs` joins the results.
@@ -121,7 +123,9 @@ def fit(
         notice(leak)
     trials = trials.with_filters([recipe.data.filter])
     test = None if test is None else test.with_filters(trials.filters)
-    folds = protocol.folds(trials, test)
+    folds = protocol.folds(trials, test, recipe.train.seed)
+    if recipe.train.tune_epochs:
+        check_tuning(folds, protocol)
     about = _description(model, recipe, protocol, folds, trials, test)
     about["leaks"] = leaks
     about["account"] = without_facts(trials.account) | ({} if test is None else {"test": without_facts(test.account)})
@@ -156,6 +160,10 @@ def fit(
             outcome.table |= confound_columns(confounds, candidate.task, each.development, each.test)
         if shots and len(each.test):
             outcome.table |= shot_columns(candidate, each.test, shots)
+        if recipe.train.tune_epochs and len(each.test):
+            columns, copies = tuned_copies(candidate, each, recipe.train)
+            outcome.table |= columns
+            personal |= copies
         outcomes += [outcome] * (not each.refit)
         if each.subject is not None and each.refit == refit:
             personal.setdefault(each.subject, candidate)

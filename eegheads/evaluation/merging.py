@@ -10,10 +10,12 @@ from typing import Any
 
 import numpy as np
 
+from eegheads.data.splits import in_order
 from eegheads.errors import EEGHeadsError, listing
-from eegheads.evaluation.confounds import ALONE, without_eeg
+from eegheads.evaluation.confounds import ALONE
 from eegheads.evaluation.results import Result, result_of
-from eegheads.evaluation.tables import concatenate, read_cell
+from eegheads.evaluation.tables import concatenate, read_cell, rival
+from eegheads.evaluation.tuning import TUNED
 from eegheads.models.base import Model
 from eegheads.tasks.base import TASKS, Table
 from eegheads.utils.files import open_text, read_text, subject_folder
@@ -39,8 +41,10 @@ def _read(folder: Path) -> _Run:
         columns = zip(header, zip(*rows, strict=True), strict=True)
         table = {key: np.array([read_cell(key, cell) for cell in cells]) for key, cells in columns}
         task = TASKS.create(metrics.get("task", "classification"), metrics["labels"])
-        alone = task.parsed(without_eeg(table))
-        table = task.parsed(table) | {key: alone[key.removeprefix(ALONE)] for key in table if key.startswith(ALONE)}
+        for prefix in (ALONE, TUNED):
+            theirs = task.parsed(rival(table, prefix))
+            table |= {key: theirs[key.removeprefix(prefix)] for key in table if key.startswith(prefix)}
+        table = task.parsed(table)
         jobs = sorted({(record["seed"], record["fold"]) for record in metrics["folds"]})
         whole = len(rows) == sum(record["test_trials"] for record in metrics["folds"])
         run = _Run(folder, metrics, table, metrics["run"], jobs)
@@ -73,7 +77,7 @@ def merge_runs(folders: Sequence[str | Path]) -> Result:
     records = [record for run in runs for record in run.metrics["folds"]]
     model = Model.from_pretrained(first.folder)
     result = result_of(model, concatenate([run.table for run in runs]), records, first.metrics)
-    if first.metrics["settings"]["within_subject"]:
-        people = result.metrics["per_subject"]
+    if first.metrics["settings"]["within_subject"] or "tuned" in first.metrics:
+        people = in_order(first.table["subject"][first.table["fold"] == 0])
         result.subject_models = {name: Model.from_pretrained(subject_folder(first.folder, name)) for name in people}
     return result

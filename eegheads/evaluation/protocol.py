@@ -72,21 +72,22 @@ class Protocol:
             cv = 0
         return Protocol(split or "subject", cv, test is not None, within)
 
-    def folds(self, trials: Trials, test: Trials | None) -> list[Fold]:
+    def folds(self, trials: Trials, test: Trials | None, seed: int = 0) -> list[Fold]:
+        """Only those of leave-N-out depend on `seed`."""
         if not self.within_subject:
-            return self._divide(trials, test)
+            return self._divide(trials, test, seed)
         if test is not None and (strangers := set(test.subjects) - set(trials.subjects)):
             raise EEGHeadsError(f"Within-subject evaluation has no training trials of {listing(sorted(strangers))}.")
         folds = []
         for name in splits.in_order(trials.subjects):
             own_test = None if test is None else test[test.subjects == name]
             try:
-                folds += self._divide(trials[trials.subjects == name], own_test, name)
+                folds += self._divide(trials[trials.subjects == name], own_test, seed, name)
             except EEGHeadsError as error:
                 raise EEGHeadsError(f"Subject {name}: {error}") from None
         return folds
 
-    def _divide(self, trials: Trials, test: Trials | None, subject: str | None = None) -> list[Fold]:
+    def _divide(self, trials: Trials, test: Trials | None, seed: int, subject: str | None = None) -> list[Fold]:
         if test is not None and self.split == "subject" and (shared := set(trials.subjects) & set(test.subjects)):
             notice(f"{listing(sorted(shared))} occur in the training and the test data, so they are not unseen.")
         groups = splits.group_names(trials, self.split)
@@ -94,9 +95,10 @@ class Protocol:
             return [Fold(0, trials, test, groups, splits.group_names(test, self.split), subject)]
         if test is not None or self.cv == 0:
             return [Fold(0, trials, trials[:0], groups, groups[:0], subject)]
-        folds = []
-        for number, index in enumerate(splits.held_out_folds(trials, self.split, self.cv)):
-            rest = np.setdiff1d(np.arange(len(trials)), index)
+        folds, scored = [], np.zeros(len(trials), bool)
+        for number, held_out in enumerate(splits.held_out_folds(trials, self.split, self.cv, seed)):
+            rest, index = np.setdiff1d(np.arange(len(trials)), held_out), held_out[~scored[held_out]]
+            scored[index] = True  # a trial that two folds hold out is scored by the first
             folds.append(Fold(number, trials[rest], trials[index], groups[rest], groups[index], subject))
         return folds
 
@@ -109,7 +111,8 @@ class Protocol:
         elif self.cv is None:
             text = f"Scored on {groups}: fold 0 is held out."
         else:
-            text = f"Scored on {groups} by {folds}-fold cross-validation. The saved model "
+            drawn = f", which leaves out {size} at random each time" if (size := splits.left_out(self.cv)) else ""
+            text = f"Scored on {groups} by {folds}-fold cross-validation{drawn}. The saved model "
             text += (
                 "was then trained on all the data."
                 if refit

@@ -11,11 +11,12 @@ import numpy as np
 from eegheads.data.splits import one_class_each
 from eegheads.data.trials import Trials
 from eegheads.errors import listing
-from eegheads.evaluation.confounds import added_p_value, added_words, without_eeg
+from eegheads.evaluation.confounds import ALONE, added_p_value, added_words
 from eegheads.evaluation.people import subject_level, verdict
 from eegheads.evaluation.shots import shot_scores
 from eegheads.evaluation.statistics import ALPHA
-from eegheads.evaluation.tables import by_seed, outcomes_of, per_recording, per_subject, to_csv
+from eegheads.evaluation.tables import by_seed, outcomes_of, per_recording, per_subject, rival, to_csv
+from eegheads.evaluation.tuning import tuned_scores
 from eegheads.models.base import Model
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.class_scores import METRICS
@@ -37,7 +38,7 @@ class Result:
     model: Model
     metrics: dict[str, Any]
     predictions: Table
-    #: After within-subject evaluation, each subject's model of fold 0.
+    #: After within-subject evaluation or tuning on each person, each subject's model of fold 0.
     subject_models: dict[str, Model] = field(default_factory=dict)
     #: The trials that `model` itself was scored on.
     held_out: Trials | None = None
@@ -73,7 +74,7 @@ class Result:
 def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: dict[str, Any]) -> Result:
     """Score a table of held-out predictions, and note the outcome in the model for its card."""
     scores, words = _judged(table, model.task, about["settings"].get("confounds", ())), [about["held_out"]]
-    scores |= shot_scores(table, model.task)
+    scores |= shot_scores(table, model.task) | tuned_scores(table, model.task)
     if "subject_level" in scores and about["settings"]["split"] != "subject":
         words.append(
             "Each subject has one label and is on both sides of the split, so recognising people can give this score."
@@ -131,7 +132,7 @@ def _judged(table: Table, task: Task, confounds: Sequence[str] = ()) -> dict[str
         scores["subject_level"] = subject_level(table, task)
     scores["verdict"] = verdict(scores, table, task)
     if confounds:
-        alone = _judged(without_eeg(table), task)
+        alone = _judged(rival(table, ALONE), task)
         p_value = added_p_value(table, task)
         adds = p_value is not None and p_value < ALPHA / 2 and scores["verdict"] is None
         added = {"columns": list(confounds), "eeg_adds": adds, "eeg_adds_p_value": p_value}

@@ -33,14 +33,37 @@ def holm(p_values: Sequence[float]) -> list[float]:
     return adjusted[order.argsort()].tolist()
 
 
+def _shares(differences: np.ndarray) -> np.ndarray:
+    """Each subject's share of `mean_of`, rounded so that equal scores tie."""
+    table = _table(differences)
+    return np.nansum(table / np.isfinite(table).mean(0), 1).round(12)
+
+
+def t_max(differences: Sequence[np.ndarray]) -> np.ndarray:
+    """Two-sided p-values of paired t-tests, corrected by the largest t in the family under each flip of signs."""
+    shares = np.stack(list(map(_shares, differences)), 1)
+    if len(shares) < 2:
+        return np.ones(len(differences))
+    # A flip keeps a column's norm, and at a given norm t rises with the sum. Unlike t, the sum is always finite.
+    unit = shares / np.linalg.norm(shares, axis=0).clip(1e-300)
+    largest = stats.permutation_test(
+        (np.ones(len(unit)),),
+        lambda signs, axis: np.abs(signs @ unit).max(-1),
+        permutation_type="samples",
+        n_resamples=_DRAWS,
+        rng=0,
+    ).null_distribution
+    drawn = 2 ** len(unit) > _DRAWS  # then the signs as they were count as one more draw
+    return ((largest[:, None] >= np.abs(unit.sum(0)) - 1e-9).sum(0) + drawn) / (len(largest) + drawn)
+
+
 def paired_p_values(differences: np.ndarray) -> tuple[float, float]:
     """Two-sided, by Wilcoxon's signed ranks and by flipping the sign of each subject's share of `mean_of`.
 
     Where subjects have different classes, ranks would favour a model that leans to the commonest class, so the
     flipping test stands for both.
     """
-    table = _table(differences)
-    shares = np.nansum(table / np.isfinite(table).mean(0), 1).round(12)  # rounded, so that equal scores tie
+    table, shares = _table(differences), _shares(differences)
     if len(shares) < 2 or not shares.any():
         return 1.0, 1.0
     flipped = stats.permutation_test((shares,), np.mean, permutation_type="samples", n_resamples=_DRAWS, rng=0).pvalue
@@ -57,21 +80,28 @@ def pairwise(
 ) -> list[dict[str, Any]]:
     """Every pair, the better first. A difference counts only if both tests find it after Holm's correction.
 
+    The papers' own tests stand beside those: `tmax_p`, and `bonferroni_p` for Wilcoxon's.
     `against_chance` has a floor for each method's p-values against "chance", since the paired tests assume a symmetry
     that guesses need not have.
     """
     pairs = list(combinations(ranked(scores, less_is_better), 2))
     gaps = [scores[better] - scores[worse] for better, worse in pairs]
-    p_values = np.array([paired_p_values(gap) for gap in gaps])
+    p_values = np.column_stack([[paired_p_values(gap) for gap in gaps], t_max(gaps)])
     for row, pair in zip(p_values, pairs, strict=True):
         if CHANCE in pair and against_chance:
             row.clip(against_chance[pair[pair[0] == CHANCE]], out=row)
+    ranks, flips, largest = p_values.T
+    corrected = {
+        "wilcoxon_p": holm(ranks.tolist()),
+        "permutation_p": holm(flips.tolist()),
+        "tmax_p": largest.tolist(),
+        "bonferroni_p": (ranks * len(pairs)).clip(max=1).tolist(),
+    }
     rows = []
-    for (better, worse), gap, p_ranks, p_flips in zip(pairs, gaps, *map(holm, p_values.T), strict=True):
-        found = max(p_ranks, p_flips) < ALPHA
+    for index, ((better, worse), gap) in enumerate(zip(pairs, gaps, strict=True)):
+        own = {name: values[index] for name, values in corrected.items()}
+        found = max(own["wilcoxon_p"], own["permutation_p"]) < ALPHA
         verdict = f"{better} is better than {worse}" if found else f"{better} and {worse} are within noise"
         facts = {"difference": mean_of(gap), "interval": confidence_interval(gap), "significant": found}
-        rows.append(
-            {"pair": [better, worse], **facts, "wilcoxon_p": p_ranks, "permutation_p": p_flips, "verdict": verdict}
-        )
+        rows.append({"pair": [better, worse], **facts, **own, "verdict": verdict})
     return rows

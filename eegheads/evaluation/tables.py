@@ -24,6 +24,11 @@ def by_seed(table: Table) -> dict[int, Table]:
     return {seed: {key: column[table["seed"] == seed] for key, column in table.items()} for seed in seeds}
 
 
+def rival(table: Table, prefix: str) -> Table:
+    """The table with the estimates whose names start with `prefix` in place of the model's."""
+    return table | {key.removeprefix(prefix): column for key, column in table.items() if key.startswith(prefix)}
+
+
 @old_arguments(classes="task", probabilities="estimates")
 def prediction_table(trials: Trials, task: Task | Sequence[Any], estimates: np.ndarray) -> Table:
     return {
@@ -90,6 +95,6 @@ def read_cell(column: str, text: str) -> Any:
     """The inverse of `to_csv` for one cell."""
     if column in ("fold", "seed"):
         return int(text)
-    if column in ("onset", "end") or re.match(r"(p|confounds_p|shots\d+|alone\d+)_", column):
+    if column in ("onset", "end") or re.match(r"(p|confounds_p|tuned_p|shots\d+|alone\d+)_", column):
         return float(text or "nan")
     return text[1:] if text.startswith("'") and to_cell(text[1:]) == text else text

@@ -64,6 +64,8 @@ class TrainSettings:
     freeze_backbone: bool = False
     #: Epochs in which the head alone is fitted, on the frozen backbone, before the rest of the training.
     probe_epochs: Whole = 0
+    #: After the shared training, tune a copy on each known person for this many epochs, and score those copies too.
+    tune_epochs: Whole = 0
     cache_features: bool = True
     shift: Share = 0.0
     #: Zero one span of each training trial, between these shares of its length.

@@ -1,0 +1,58 @@
+"""Train on everyone, tune a copy on each person, and score both (LAtte, section 4.6)."""
+
+import copy
+import warnings
+from typing import Any
+
+import numpy as np
+
+from eegheads.data.splits import in_order
+from eegheads.errors import EEGHeadsError, Notice, listing
+from eegheads.evaluation.protocol import Fold, Protocol
+from eegheads.evaluation.statistics import confidence_interval, paired_p_values
+from eegheads.evaluation.tables import rival
+from eegheads.models.base import Model
+from eegheads.tasks.base import Table, Task
+from eegheads.tasks.subjects import mean_of
+from eegheads.training.personal import fit_subject
+from eegheads.training.recipes import TrainSettings
+from eegheads.utils.progress import track
+
+#: In a table of predictions, what starts the name of an estimate from the person's own copy.
+TUNED = "tuned_"
+
+
+def check_tuning(folds: list[Fold], protocol: Protocol) -> None:
+    strangers = {name for fold in folds for name in set(fold.test.subjects) - set(fold.development.subjects)}
+    if strangers or protocol.cv == 0 or protocol.within_subject:
+        found = f" {listing(in_order(strangers), 4)} have no training trials." if strangers else ""
+        raise EEGHeadsError(
+            f"train.tune_epochs needs one shared model, scored on held-out trials of people whom it was trained on."
+            f"{found} Give --split session or run, or use --shots for new people."
+        )
+
+
+def tuned_copies(model: Model, fold: Fold, settings: TrainSettings) -> tuple[Table, dict[str, Model]]:
+    """The estimates of each test subject's own copy of `model`, and in fold 0 those copies."""
+    estimates, copies = np.empty((len(fold.test), len(model.labels))), {}
+    # The shared model has seen all of a person's training trials, so none of them could choose an epoch.
+    plan: dict[str, Any] = {"epochs": settings.tune_epochs, "lr": settings.lr / 10, "validation": 0}
+    plan |= {key: getattr(settings, key) for key in ("seed", "class_weights", "precision")}
+    for name in track(names := in_order(fold.test.subjects), f"{fold.title}, tuning", len(names)):
+        own, scored = (np.asarray(side.subjects, str) == name for side in (fold.development, fold.test))
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Adapt(ed|ing)", Notice)  # the result says so itself
+            fit_subject(tuned := copy.deepcopy(model), fold.development[own], True, model.device, **plan)
+            estimates[scored] = tuned.estimate(fold.test[scored])
+        if fold.number == 0:
+            copies[name] = tuned
+    return {TUNED + key: column for key, column in model.task.estimate_columns(estimates).items()}, copies
+
+
+def tuned_scores(table: Table, task: Task) -> dict[str, Any]:
+    """`tuned`: the headline score of the people's own copies, and their `gain` over the shared model."""
+    if not any(key.startswith(TUNED) for key in table):
+        return {}
+    shared, own = (task.subject_scores(each)[0] for each in (table, rival(table, TUNED)))
+    gain = {"gain": mean_of(own - shared), "interval": confidence_interval(own - shared)}
+    return {"tuned": {task.headline: mean_of(own), **gain, "p_value": max(paired_p_values(own - shared))}}
