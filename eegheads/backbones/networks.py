@@ -49,7 +49,7 @@ def _models() -> Any:
     except Exception as error:  # beside a release of MNE that it does not know, it fails with other errors
         raise EEGHeadsError(
             f"This backbone needs braindecode, which did not import ({first_line(error)}). "
-            "Install it with: pip install 'eegheads[braindecode]'"
+            "In your clone of eegheads, run: pip install '.[braindecode]'"
         ) from error
     return models
 
