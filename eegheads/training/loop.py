@@ -67,6 +67,10 @@ class Objective(nn.Module):
     def start_epoch(self, epoch: int) -> None:
         self.train()
 
+    def waiting(self, epoch: int) -> list[Tensor]:
+        """The weights that must not learn yet."""
+        return []
+
     def validate(self) -> dict[str, float]:
         """Scores on the validation data, `loss` among them; empty where there is none."""
         return {}
@@ -100,8 +104,11 @@ def _train(objective: Objective, job: Job, accelerator: Accelerator) -> History:
         for schedule in schedules * (len(state.history) * steps):
             schedule.step()
 
-    def step(batches: list[np.ndarray]) -> Tensor:
+    def step(batches: list[np.ndarray], epoch: int) -> Tensor:
         loss = _accumulate(wrapped, batches, scaler, accelerator)
+        for weights in objective.waiting(epoch):  # they cannot be frozen, since the processes expect their gradient
+            if weights.grad is not None:
+                weights.grad.zero_()
         update(objective, optimizers, scaler, settings.clip)
         for schedule in schedules:
             schedule.step()
@@ -114,7 +121,7 @@ def _train(objective: Objective, job: Job, accelerator: Accelerator) -> History:
             seeded(settings.seed, epoch, accelerator.process_index),
             processes.shared_statistics(objective, accelerator),
         ):
-            losses = [step(batches) for batches in _steps(objective, accelerator, epoch)]
+            losses = [step(batches, epoch) for batches in _steps(objective, accelerator, epoch)]
         loss = float(accelerator.reduce(torch.stack(losses).mean(), "mean"))
         if not math.isfinite(loss):
             raise EEGHeadsError(f"The loss is not finite in epoch {epoch}. Lower train.lr, and check the data's unit.")

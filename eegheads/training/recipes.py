@@ -71,6 +71,8 @@ class TrainSettings:
     #: Zero one span of each training trial, between these shares of its length.
     mask: tuple[Share, Share] | None = None
     adapter_lr: Positive | None = None
+    #: The subject adapter starts to learn after this many epochs, or halfway if that is sooner.
+    adapter_delay: Whole = 0
 
 
 @dataclass(frozen=True)

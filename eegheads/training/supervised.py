@@ -77,6 +77,10 @@ class Supervised(Objective):
                 if name.endswith("lora_dropout"):
                     module.train()
 
+    def waiting(self, epoch: int) -> list[Tensor]:
+        adapter, delay = self.model.adapter, min(self.settings.adapter_delay, self.settings.epochs // 2)
+        return list(adapter.parameters()) if adapter is not None and epoch <= delay else []
+
     def loss(self, logits: Tensor, targets: np.ndarray, weights: np.ndarray, smoothing: float = 0.0) -> Tensor:
         losses = self.model.task.losses(
             logits.to(self.like.dtype),

@@ -7,7 +7,7 @@ from recordings import write_npz
 from tiny_models import batch, close, shake, tiny
 from torch import nn
 
-from eegheads import EEGClassifier, EEGHeadsError, Notice, fit, fit_subject
+from eegheads import EEGClassifier, EEGHeadsError, Notice, build_model, fit, fit_subject
 from eegheads.adapters.targets import Term
 from eegheads.backbones.base import BACKBONES
 from eegheads.heads.base import HEADS
@@ -16,6 +16,7 @@ from eegheads.layers.convolution import SpatialFilter, TemporalFilter
 from eegheads.layers.lorentz import LorentzConv1d, LorentzLinear
 from eegheads.training.optimizers import RowAdam, build_optimizers
 from eegheads.training.recipes import TrainSettings
+from eegheads.training.supervised import Supervised
 
 MIXED = ["b", "a", "stranger", "b", "c"]
 LABELS = torch.tensor([0, 1, 0, 1, 1])
@@ -225,3 +226,12 @@ def test_fit_subject_leaves_the_model_trainable(trials):
     model = tiny(signal=trials.signal)
     fit_subject(model, trials[:16], epochs=1)
     assert model.subjects == ["sim01"] and all(parameter.requires_grad for parameter in model.parameters())
+
+
+@pytest.mark.parametrize(("delay", "waited"), [(0, 0), (1, 1), (10, 2)])
+def test_peoples_terms_wait_for_the_shared_weights(delay, waited, trials, monkeypatch):
+    model, tables = build_model("scratch", trials, adapter="subject-lora"), []
+    start = model.adapter.people["weights"][0].clone()
+    monkeypatch.setattr(Supervised, "validate", lambda _: tables.append(model.adapter.people["weights"].clone()) or {})
+    fit(model, trials, "scratch", cv=0, epochs=4, validation=0, adapter_delay=delay)
+    assert [bool((table == start).all()) for table in tables] == [True] * waited + [False] * (4 - waited)
