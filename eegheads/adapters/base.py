@@ -19,12 +19,26 @@ ADAPTERS: "Registry[SubjectAdapter]" = Registry("adapter", "eegheads.adapters")
 
 
 class SubjectAdapter(Part):
-    """A subclass is built from a model, sets `terms` and `people`, and writes `vectors`."""
+    """The base of subject adapters, which give each person weights of their own.
+
+    A subclass is built from a model, sets `terms` and `people`, and writes `vectors`. Each trial gets one vector, and
+    each term turns its own stretch of that vector into a change of one layer's weight.
+
+    Attributes:
+        name: The name under which the class is registered.
+        options: The options that the adapter was built with.
+        terms: One for each layer that is adapted.
+        people: One row for each person, in a parameter. Row 0 serves strangers.
+        needs_rest: True where a person's row comes from their resting EEG, through `meet`.
+        surroundings: Set by the model around this adapter. It gives all that is saved with the adapter.
+
+    Methods:
+        defaults: The class's options with their default values.
+        describe: The first line of the class's docstring, as `eegheads list` shows it.
+    """
 
     terms: list[Term]
-    #: One row for each person, in a parameter; row 0 serves strangers.
     people: Roster
-    #: True where a person's row comes from their resting EEG, through `meet`.
     needs_rest = False
 
     def __init__(self) -> None:
@@ -33,10 +47,24 @@ class SubjectAdapter(Part):
         self.surroundings: Callable[[], Saved] | None = None
 
     def vectors(self, rows: Tensor) -> Tensor:
-        """(batch, total size of the terms) for rows of `people`."""
+        """The vector of each trial. A subclass writes this.
+
+        Args:
+            rows: Each trial's row of `people`, as (batch,).
+
+        Returns:
+            (batch, the sum of the sizes of `terms`).
+        """
         raise NotImplementedError
 
     def meet(self, subject: str, rest: Any, sfreq: float) -> None:
+        """Add a person from their resting EEG. The model calls this only if `needs_rest` is true.
+
+        Args:
+            subject: The person's name.
+            rest: (stretches, channels, samples) in microvolts, with the channels of the backbone's signal.
+            sfreq: The sampling rate of `rest` in hertz.
+        """
         self.people.add([subject])
 
     def settle(self) -> None:
@@ -44,7 +72,12 @@ class SubjectAdapter(Part):
 
     @contextmanager
     def applied(self, model: nn.Module, subjects: Sequence[str | None]) -> Iterator[None]:
-        """While this lasts, the target layers of `model` give each trial of a batch its subject's weights."""
+        """Within a `with` block, let the target layers give each trial of a batch its own subject's weights.
+
+        Args:
+            model: The model that the adapter was built for.
+            subjects: The name of each trial's person. None or an unknown name gets the stranger's weights.
+        """
         layers = adaptable_layers(model)
         pieces = self.vectors(self.people.rows(subjects)).split([term.size for term in self.terms], 1)
         try:
@@ -57,6 +90,12 @@ class SubjectAdapter(Part):
 
     @torch.no_grad()
     def merge_into(self, model: nn.Module, subject: str | None) -> None:
+        """Add one person's changes to the ordinary weights of the target layers, in place.
+
+        Args:
+            model: The model that the adapter was built for.
+            subject: The person, or None for a stranger.
+        """
         layers = adaptable_layers(model)
         pieces = self.vectors(self.people.rows([subject])).split([term.size for term in self.terms], 1)
         for term, piece in zip(self.terms, pieces, strict=True):
@@ -64,16 +103,29 @@ class SubjectAdapter(Part):
 
     @property
     def config(self) -> dict[str, Any]:
+        """The name and the options that build this adapter again, with its targets spelled out."""
         return {"name": self.name, "options": {**self.options, "targets": [term.name for term in self.terms]}}
 
     def to_saved(self) -> Saved:
+        """The adapter with the head and all else that its model needs, except the weights of the base backbone."""
         if self.surroundings is None:
             raise EEGHeadsError("This adapter belongs to no model. Add it with model.add_adapter first.")
         return self.surroundings()
 
 
 def target_shapes(model: Any, patterns: Sequence[str] | None) -> dict[str, tuple[int, ...]]:
-    """The weight shapes of the chosen layers: by default the backbone's usual ones, or the head's if it has none."""
+    """Find the layers that a subject adapter should act on.
+
+    A layer that cannot change the model's output is left out, or is an error if a pattern names it exactly.
+
+    Args:
+        model: A single model.
+        patterns: Names of linear or convolution layers, whole or by their last parts, with * as a wildcard. None
+            chooses the backbone's usual targets, or the head's layers if the backbone has no weights.
+
+    Returns:
+        Each layer's name with the shape of its weight.
+    """
     layers = adaptable_layers(model)
     usual = [f"backbone.{name}" for name in default_targets(model.backbone)] or ["head.*"]
     names = effective(model, choose(layers, patterns or usual), patterns or (), lambda x: [model.outputs(x)])

@@ -128,7 +128,22 @@ def _operation(layer: Layer) -> Callable[[Tensor, Tensor, Tensor | None], Tensor
 
 @dataclass(frozen=True)
 class Term:
-    """What a vector adds to one layer's weight: `scale` · up · down, or with `rank` None the vector itself."""
+    """What a person's vector adds to the weight of one layer.
+
+    With a `rank`, the vector holds two thin matrices, *down* and *up*, and the weight gains `scale` · up · down.
+    Without one, the weight gains `scale` times the vector itself.
+
+    Args:
+        name: The layer's name in the model, as `target_shapes` gives it.
+        shape: The shape of the layer's weight.
+        rank: The inner size of the two matrices, or None for a change of full rank.
+        scale: The factor on the change.
+
+    Examples:
+        >>> from eegheads import Term
+        >>> Term("backbone.spatial", shape=(16, 64), rank=2).size
+        160
+    """
 
     name: str
     shape: tuple[int, ...]
@@ -137,34 +152,67 @@ class Term:
 
     @property
     def fan_in(self) -> int:
+        """The number of inputs that feed one output of the layer."""
         return math.prod(self.shape[1:])
 
     @property
     def size(self) -> int:
+        """The length of the vector that this term takes."""
         return self.shape[0] * self.fan_in if self.rank is None else self.rank * (self.shape[0] + self.fan_in)
 
     def start(self, deviation: float | None = None) -> Tensor:
-        """A vector that changes nothing yet: random `down`, and zero `up`."""
+        """A vector that changes nothing yet, because *up* is zero.
+
+        Args:
+            deviation: The standard deviation of the random *down*. By default it is one over the root of `fan_in`.
+
+        Returns:
+            A tensor of (size,).
+        """
         vector = torch.zeros(self.size)
         if self.rank is not None:
             vector[: self.rank * self.fan_in].normal_(std=deviation or self.fan_in**-0.5)
         return vector
 
     def factors(self, vectors: Tensor) -> tuple[Tensor, Tensor]:
-        """(batch, outputs, rank) with the scale in it, and (batch, rank, fan-in)."""
+        """Split vectors into their two matrices. The term must have a rank.
+
+        Args:
+            vectors: (batch, size).
+
+        Returns:
+            *up* as (batch, outputs, rank) with the scale in it, and *down* as (batch, rank, fan_in).
+        """
         assert self.rank is not None
         down, up = vectors.split([self.rank * self.fan_in, self.rank * self.shape[0]], -1)
         return self.scale * up.unflatten(-1, (-1, self.rank)), down.unflatten(-1, (self.rank, -1))
 
     def weights(self, layer: Layer, vectors: Tensor) -> Tensor:
-        """The layer's whole weight for each of `vectors`."""
+        """The layer's whole weight under each vector.
+
+        Args:
+            layer: The layer that `name` refers to.
+            vectors: (batch, size).
+
+        Returns:
+            A tensor of `(batch, *shape)`.
+        """
         if self.rank is not None:
             return layer.weight + torch.bmm(*self.factors(vectors)).view(-1, *self.shape)
         weights = layer.weight + self.scale * vectors.unflatten(-1, self.shape)
         return getattr(layer, "project", lambda same: same)(weights)
 
     def run(self, layer: Layer, vectors: Tensor, x: Tensor) -> Tensor:
-        """The layer's output. A backbone may fold other axes into the batch, as long as the trial stays outermost."""
+        """Run the layer with other weights for each trial.
+
+        Args:
+            layer: The layer that `name` refers to.
+            vectors: (batch, size).
+            x: The layer's input. A backbone may fold other axes into the batch, as long as the trial stays outermost.
+
+        Returns:
+            The layer's output, in its usual shape.
+        """
         operation = _operation(layer)
 
         def each(weights: Tensor, bias: Tensor | None = None) -> Tensor:

@@ -72,9 +72,29 @@ def _rebuilt(config: dict[str, Any], signal: Signal, changes: dict[str, Any]) ->
 
 
 class AutoBackbone:
+    """Make a backbone by name, load a pretrained one, or wrap a torch module of your own.
+
+    Examples:
+        >>> from eegheads import AutoBackbone, simulate
+        >>> trials = simulate(subjects=2, trials_each=4, seconds=1)
+        >>> backbone = AutoBackbone.create("eegnet", trials.signal)
+        >>> backbone.encode(trials).tokens.shape == (8, *backbone.feature_spec.shape)
+        True
+    """
+
     @staticmethod
     def create(name: str, signal: Signal, **options: Any) -> Backbone:
-        """A backbone with random weights: one of ours by its name, or one of braindecode's as `braindecode:CLASS`."""
+        """Make a backbone with random weights.
+
+        Args:
+            name: An architecture from `eegheads list`, such as "eegnet", or one of braindecode's as
+                "braindecode:CLASS".
+            signal: The channels, rate and length of your trials, as in `trials.signal`.
+            **options: The architecture's options.
+
+        Returns:
+            The untrained backbone.
+        """
         if name.startswith(PREFIX):
             return bridged.create(signal, bridged.contract(name.removeprefix(PREFIX)), options)
         if name in checkpoints.published():
@@ -85,10 +105,19 @@ class AutoBackbone:
     def from_pretrained(
         source: str | Path, signal: Signal | None = None, verify: bool = True, **options: Any
     ) -> Backbone:
-        """Load a named checkpoint, a Hub id, a folder or a checkpoint file, in evaluation mode.
+        """Load a backbone with trained weights.
 
-        `options` go to the architecture, except huggingface-hub's `revision`, `token`, `cache_dir`, `local_files_only`
-        and `force_download`. A backbone that eegheads saved remembers its signal; any other needs one.
+        Args:
+            source: The name of a published checkpoint such as "labram-base", a Hub id, a folder, a checkpoint file, or
+                a .toml file that describes one.
+            signal: The channels, rate and length of your trials. Only a backbone that eegheads saved can do without,
+                because it remembers its own.
+            verify: Refuse a published checkpoint whose SHA-256 hash is not the recorded one.
+            **options: The architecture's options, and huggingface-hub's `revision`, `token`, `cache_dir`,
+                `local_files_only` and `force_download`.
+
+        Returns:
+            The backbone in evaluation mode.
         """
         hub = {key: options.pop(key) for key in HUB_ARGUMENTS if key in options}
         name, named = str(source), checkpoints.published()
@@ -116,13 +145,40 @@ class AutoBackbone:
 
     @staticmethod
     def from_module(module: Any, signal: Signal, **options: Any) -> Backbone:
-        """Any torch module as a backbone; see `TappedModule` for `layer`, `axes` and `scale`."""
+        """Use any torch module as a backbone.
+
+        The module's code is not saved, so `Model.from_pretrained` needs the same module again as `backbone`.
+
+        Args:
+            module: Takes a tensor of (batch, channels, samples).
+            signal: The channels, rate and length that the module expects.
+            **options: `layer` names the submodule whose output gives the tokens; by default it is the whole module.
+                `axes` names the axes of that output after the batch, by the initials of rows, patches and width: "pw"
+                for a transformer, or "wrp" for a 2-D convolution. `scale` is the number of microvolts that the module
+                takes as 1; by default it comes from the training data.
+
+        Returns:
+            A backbone around the module itself, which is not copied.
+        """
         return TappedModule(module, signal, **options)
 
     @staticmethod
     def from_saved(
         saved: Saved, source: object, signal: Signal | None = None, module: Any = None, **options: Any
     ) -> Backbone:
+        """Build a backbone from content that has been read already. `from_pretrained` calls this.
+
+        Args:
+            saved: The config and tensors of a backbone or of a whole model.
+            source: Where they came from, for error messages.
+            signal: Your trials' signal, if not the saved one. A backbone that is tied to its montage takes only the
+                length from it.
+            module: For a backbone that was made by `from_module`, that module again.
+            **options: Changes to the saved options.
+
+        Returns:
+            The backbone in evaluation mode.
+        """
         with rebuilding(source, saved):
             config = _section(saved, "backbone", source)
             own = _saved_signal(config, source)
@@ -144,9 +200,17 @@ class AutoBackbone:
 
     @staticmethod
     def base_of(saved: Saved, source: object, given: nn.Module | str | Path | None = None, **hub: Any) -> Backbone:
-        """The backbone that a part saved alone was trained on: the `given` one, or the published one that it names.
+        """Find the backbone that a head, LoRA or adapter was trained on, where that part was saved alone.
 
-        It comes back with the part's own LoRA, or with none. A `given` backbone keeps the LoRA that it had.
+        Args:
+            saved: The part's config and tensors.
+            source: Where they came from, for error messages.
+            given: The backbone, its torch module, or where to load it from. By default it is the published one that the
+                part names. One with other weights is refused, and one that has a LoRA keeps it.
+            **hub: huggingface-hub's arguments, as in `from_pretrained`.
+
+        Returns:
+            The backbone with the part's own LoRA, or with none.
         """
         config = saved.config.get("backbone")
         # The bridge keeps to the size of its own weights file, which may be far larger than this part's.
@@ -245,17 +309,55 @@ def _stamped(backbone: Backbone, place: dict[str, str]) -> Backbone:
 
 
 class AutoHead:
+    """Make a head by name, or load a saved one.
+
+    Examples:
+        >>> import torch
+        >>> from eegheads import AutoHead, Features, FeatureSpec
+        >>> head = AutoHead.create("rhop", FeatureSpec(rows=8, patches=4, width=16), num_labels=3)
+        >>> head(Features.from_tokens(torch.randn(5, 8, 4, 16))).shape
+        torch.Size([5, 3])
+    """
+
     @staticmethod
     def create(name: str, spec: FeatureSpec, num_labels: int, **options: Any) -> Head:
+        """Make a head with random weights.
+
+        Args:
+            name: A head from `eegheads list`, such as "linear" or "rhop".
+            spec: The shape of the tokens that it will get, as in `backbone.feature_spec`.
+            num_labels: The number of classes, or of targets.
+            **options: The head's options.
+
+        Returns:
+            The untrained head.
+        """
         return HEADS.create(name, spec, num_labels, **options)
 
     @staticmethod
     def from_pretrained(source: str | Path, **hub: Any) -> Head:
-        """Load a head that was saved alone, or take it out of a whole model, in evaluation mode."""
+        """Load a head that was saved alone, or take it out of a saved single model.
+
+        Args:
+            source: A folder or a Hub id.
+            **hub: huggingface-hub's `revision`, `token`, `cache_dir`, `local_files_only` and `force_download`.
+
+        Returns:
+            The head in evaluation mode.
+        """
         return AutoHead.from_saved(fetch_saved(source, **hub), source)
 
     @staticmethod
     def from_saved(saved: Saved, source: object) -> Head:
+        """Build a head from content that has been read already. `from_pretrained` calls this.
+
+        Args:
+            saved: The config and tensors of a head, or of something that holds one.
+            source: Where they came from, for error messages.
+
+        Returns:
+            The head in evaluation mode.
+        """
         with rebuilding(source, saved):
             config = _section(saved, "head", source)
             head = HEADS.create(

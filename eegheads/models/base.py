@@ -1,33 +1,32 @@
 """What every model can do, whether it is one network or a blend of several."""
 
 import copy
-from collections.abc import Iterator, Mapping, Sequence
-from contextlib import AbstractContextManager
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import numpy as np
 import torch
-from torch import Tensor, nn
+from torch import nn
 
 from eegheads.adapters.base import SubjectAdapter
 from eegheads.backbones.base import Backbone
 from eegheads.backbones.memo import FeatureMemo
 from eegheads.data.preprocessing import Preprocessing
 from eegheads.data.trials import Trials
-from eegheads.errors import EEGHeadsError, listing
-from eegheads.features import Features, Signal
+from eegheads.errors import EEGHeadsError
+from eegheads.features import Signal
 from eegheads.heads.base import Head
 from eegheads.hub.download import fetch_saved
 from eegheads.hub.format import Saved
-from eegheads.hub.saveable import Saveable, Snapshot
+from eegheads.hub.saveable import Saveable
 from eegheads.layers.aligner import Aligner
 from eegheads.layers.calibration import Calibration
-from eegheads.layers.layer_tap import LayerChoice, LayerTap
+from eegheads.layers.layer_tap import LayerTap
 from eegheads.models.adaptive import Adaptation
-from eegheads.models.auto import rebuilding
-from eegheads.models.encoder import Inputs
+from eegheads.models.network import NetworkMethods
 from eegheads.models.online import OnlinePredictor
+from eegheads.models.people import PeopleMethods
 from eegheads.models.smoothing import Switch, TrainerConfig
 from eegheads.tasks.base import Task
 from eegheads.tasks.classification import as_task
@@ -35,35 +34,63 @@ from eegheads.tasks.subjects import subject_means
 from eegheads.utils.devices import Device, choose_device, device_of, placed
 
 
-class Model(nn.Module, Saveable):
+class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
     """The base of `EEGClassifier`, `EEGRegressor` and `Blend`.
 
-    Every method works on each of them, or raises an error that says why not.
-    A *domain* is one session of one subject. A model with alignment or domain moments keeps statistics for each.
+    Every model predicts, adapts to people, runs online, and can be saved and pushed. Some attributes and methods need
+    one network, and are marked "Not on a blend". There a blend raises an error that points to its `members`.
+
+    A *domain* is one session of one subject, named "subject/session". A model with input alignment or domain moments
+    keeps statistics for each domain, which it can take from unlabelled trials.
+
+    Attributes:
+        task: What the outputs mean.
+        evaluation: How the model was trained and how it scored. `fit` fills it, and the card shows it.
+        adaptation: What `predict` does by default with a domain that it has not met; see `estimate`.
+        backbone: Turns a trial into tokens. Not on a blend.
+        head: Turns tokens into outputs. Not on a blend.
+        adapter: The subject adapter, or None. Not on a blend.
+        aligner: The input alignment with its statistics, or None. Not on a blend.
+        tap: What `read_layer` put in place, or None. For a learned mix, `tap.shares` says how much each block counts.
+            Not on a blend.
+        calibration: The closed-form corrections that `fit_subject` made for people, or None. Not on a blend.
+        rehearsal: How to weigh those corrections, by the number of trials. It is None unless the model was fitted in
+            closed form. Not on a blend.
+        preprocessing: The events, window and filters of the training data. Not on a blend.
+        tied_curvature: Whether the head uses the backbone's curvature; see `tie_curvature`. Not on a blend.
+        config: What the transformers Trainer reads from a model. The model's own settings are in `to_saved`. Not on a
+            blend.
+        memo: Remembers the features of a frozen backbone while `fit` runs, and is otherwise None.
+
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> from eegheads import Model, build_model, fit, simulate
+        >>> trials = simulate(subjects=4, trials_each=8, seconds=1)
+        >>> known, new = trials[trials.subjects != "sim04"], trials[trials.subjects == "sim04"]
+        >>> model = fit(build_model("scratch", known), known, "scratch", cv=0, epochs=1).model
+        >>> model.labels, model.predict_proba(new).shape
+        (['left', 'right'], (8, 2))
+        >>> with TemporaryDirectory() as folder:
+        ...     model.save_pretrained(folder)
+        ...     again = Model.from_pretrained(folder)
+        >>> again.predict(new).tolist() == model.predict(new).tolist()
+        True
     """
 
-    #: What the outputs mean.
     task: Task
-    #: How the model was trained and how it scored.
     evaluation: dict[str, Any]
-    #: What `predict` does with a domain that it has not met.
     adaptation: Adaptation
     # The parts of one network. A blend has none of its own, and says so.
     backbone: Backbone
     head: Head
     adapter: SubjectAdapter | None
     aligner: Aligner | None
-    #: What `read_layer` put in place, if anything. Its `shares` are those of a learned mix.
     tap: LayerTap | None
-    #: The closed-form corrections that `fit_subject` made for people, if any.
     calibration: Calibration | None
-    #: How to weigh those corrections, by the number of trials. None unless the model was fitted in closed form.
     rehearsal: list[list[float]] | None
     preprocessing: Preprocessing
     tied_curvature: bool
-    #: What the transformers Trainer reads from a model.
     config: TrainerConfig
-    #: Remembers the features of a frozen backbone while `fit` runs.
     memo: FeatureMemo | None = None
 
     _kinds: ClassVar[dict[str, type["Model"]]] = {}
@@ -128,57 +155,111 @@ class Model(nn.Module, Saveable):
 
     @property
     def parts(self) -> dict[str, str | None]:
-        """The names of the backbone, the head and the subject adapter."""
+        """The names of the "backbone", the "head" and the "adapter", which is None without a subject adapter."""
         raise NotImplementedError
+
+    @property
+    def accepts_loss_kwargs(self) -> Switch:
+        """For the transformers Trainer: whether it should pass `num_items_in_batch` to `forward`. Not on a blend."""
+        return self.config.new_trainer(self.task.independent)
 
     # Answering
 
     def load_trials(self, data: str | Path, **reading: Any) -> Trials:
-        """`Trials.load` of `data`, with the model's own events and window wherever `reading` gives none."""
+        """Read recordings, and cut them as the training data were cut.
+
+        Args:
+            data: A file, folder or anything else that `Trials.load` reads.
+            **reading: Further arguments of `Trials.load`. Where they give no events or window, the model's own apply.
+
+        Returns:
+            Trials that are ready for `predict`.
+        """
         raise NotImplementedError
 
     def filtered(self, trials: Trials) -> Trials:
-        """`trials` after the filters that the training data went through."""
+        """Apply the filters that the training data went through. `predict` does this by itself.
+
+        Args:
+            trials: Any trials. A filter that they have been through already is not applied twice.
+
+        Returns:
+            The filtered trials, with their own channels and rate.
+        """
         raise NotImplementedError
 
     def _estimate(self, trials: Trials, adaptation: Adaptation | None) -> np.ndarray:
         raise NotImplementedError
 
     def estimate(self, trials: Trials, adaptation: Adaptation | None = None, device: Device = None) -> np.ndarray:
-        """The task's estimates as (trials, labels), such as probabilities. The model itself does not change.
+        """The task's estimates: probabilities, or for regression the predicted numbers. The model does not change.
 
         Args:
-            trials: Trials of any rate and order of channels. They are filtered as the training data were.
-            adaptation: Where the statistics of a new domain come from: all of its trials here ("offline"), those before
-                each trial ("online"), or the training data ("none"). The default is the recipe's choice.
-            device: Where to compute for this call. By default, where the model is.
+            trials: Trials that have the model's channels, in any order and at any rate. They are filtered as the
+                training data were. Longer trials are cropped, and shorter ones are refused.
+            adaptation: Where the statistics of a new domain come from: all of its trials here ("offline", which is
+                transductive), those before each trial ("online"), or the training data ("none"). The default is
+                `model.adaptation`.
+            device: Where to compute for this call, such as "cuda". By default, where the model is.
+
+        Returns:
+            An array of (trials, labels), with its columns in the order of `labels`.
         """
         with placed(self, device):
             return self._estimate(trials, adaptation)
 
     def predict_proba(self, trials: Trials, adaptation: Adaptation | None = None, device: Device = None) -> np.ndarray:
-        """Probabilities as (trials, labels). `trials`, `adaptation` and `device` are as in `estimate`."""
+        """The probability of each label for each trial. A regressor has none, and raises an error.
+
+        Args:
+            trials: As in `estimate`.
+            adaptation: As in `estimate`.
+            device: As in `estimate`.
+
+        Returns:
+            An array of (trials, labels). For classification each row sums to one.
+        """
         return self.task.probabilities(self.estimate(trials, adaptation, device))
 
     def predict(self, trials: Trials, adaptation: Adaptation | None = None, device: Device = None) -> np.ndarray:
-        """The answer for each trial: a class, a number, or a row of numbers or of 0 and 1 if there are several labels.
+        """The answer for each trial.
 
-        `trials`, `adaptation` and `device` are as in `estimate`.
+        Args:
+            trials: As in `estimate`.
+            adaptation: As in `estimate`.
+            device: As in `estimate`.
+
+        Returns:
+            For classification, the classes as (trials,). For regression, numbers in the labels' own unit, as (trials,)
+            for one target and (trials, targets) for several. For multilabel, 0 and 1 as (trials, labels).
         """
         return self.task.answers(self.estimate(trials, adaptation, device))
 
     def predict_subjects(
         self, trials: Trials, adaptation: Adaptation | None = None, device: Device = None
     ) -> dict[str, Any]:
-        """One answer for each subject, by name, from the mean of the estimates of their trials.
+        """One answer for each subject, from the mean of the estimates of their trials.
 
-        `trials`, `adaptation` and `device` are as in `estimate`.
+        Args:
+            trials: As in `estimate`.
+            adaptation: As in `estimate`.
+            device: As in `estimate`.
+
+        Returns:
+            Each subject's name with a class, a number, or a list where there are several labels.
         """
         means = subject_means(self.estimate(trials, adaptation, device), trials.subjects)
         return dict(zip(map(str, np.unique(trials.subjects)), self.task.answers(means).tolist(), strict=True))
 
     def combine(self, probabilities: Sequence[np.ndarray]) -> np.ndarray:
-        """The model's estimates, from the `probabilities` or other estimates of each of its `members`."""
+        """Join the estimates of the `members` into those of the model, by their `weights`.
+
+        Args:
+            probabilities: What `estimate` gives for each member, each as (trials, labels).
+
+        Returns:
+            The model's estimates as (trials, labels).
+        """
         outputs = (weight * self.task.outputs(each) for weight, each in zip(self.weights, probabilities, strict=True))
         return self.task.estimates(np.sum(list(outputs), 0))
 
@@ -190,9 +271,15 @@ class Model(nn.Module, Saveable):
         raise NotImplementedError
 
     def embed(self, trials: Trials, device: Device = None) -> np.ndarray:
-        """A vector for each of `trials`: the head's pooled one, or for a blend its members' weighted outputs.
+        """A vector for each trial. New domains are met as `predict` meets them offline, unless `adaptation` is "none".
 
-        New domains are met as `predict` meets them offline. `device` is as in `estimate`.
+        Args:
+            trials: As in `estimate`.
+            device: As in `estimate`.
+
+        Returns:
+            The head's pooled vectors as (trials, size). A blend gives its members' weighted outputs side by side, as
+            (trials, members × labels).
         """
         with placed(self, device):
             return self._embed(trials)
@@ -200,119 +287,18 @@ class Model(nn.Module, Saveable):
     def online(
         self, signal: Signal | None = None, subject: str | None = None, session: str | None = None
     ) -> OnlinePredictor:
-        """A predictor for one trial at a time, which works on a copy of the model and can `learn` from labels.
+        """A predictor for one trial at a time. It works on a copy of the model, and can `learn` from labels.
 
         Args:
-            signal: The rate, channels and length of the arrays to come, if not the model's own.
+            signal: The channels, rate and length of the arrays to come, if they are not the model's own.
             subject: Whose trials these are, if the model knows them. Their adapter and calibration are then used.
-            session: The session of that subject's arrays. By default, the last that the model knows. A new name gets
-                statistics of its own as the trials arrive.
+            session: The session of that subject's arrays. By default it is the last that the model knows, by name. A
+                new name gets statistics of its own as the trials arrive.
+
+        Returns:
+            The predictor, whose `predict` takes one array of (channels, samples) in microvolts.
         """
         return OnlinePredictor(self, signal, subject, session)
-
-    # People and sessions
-
-    @property
-    def adaptive(self) -> bool:
-        """Whether the model keeps statistics for each domain."""
-        return any(member.adaptive for member in self.members)
-
-    @property
-    def subjects(self) -> list[str]:
-        """The people who have weights or statistics of their own here."""
-        return sorted({name for member in self.members for name in member.subjects})
-
-    @property
-    def known_domains(self) -> set[str]:
-        """The domains that have statistics of their own here, each as "subject/session"."""
-        return {name for member in self.members for name in member.known_domains}
-
-    def new_domains(self, trials: Trials) -> list[str]:
-        """The domains of `trials` that the model would have to adapt to."""
-        return sorted({name for member in self.members for name in member.new_domains(trials)})
-
-    def adapt(self, trials: Trials) -> Self:
-        """Fit and keep what the new people and sessions of `trials` need: alignment, moments and features of rest.
-
-        Reads no label, and leaves those that the model knows alone.
-        """
-        raise NotImplementedError
-
-    def meet(self, trials: Trials) -> list[str]:
-        """`adapt` to `trials`, and return the names of the subjects and domains that were added."""
-        raise NotImplementedError
-
-    def visiting(self, trials: Trials, adaptation: Adaptation | None = None) -> AbstractContextManager[list[str]]:
-        """Adapt to whoever is new among `trials`, yield the names of their domains, and forget them again.
-
-        `adaptation` is as in `estimate`.
-        """
-        raise NotImplementedError
-
-    def update(self, trials: Trials) -> None:
-        """Fold unlabelled `trials` into the running statistics of their domains."""
-        raise NotImplementedError
-
-    def align_to(self, trials: Trials, domains: Sequence[str]) -> None:
-        """Fold `trials` into the input alignment of the named `domains`."""
-        raise NotImplementedError
-
-    def require_subject(self, subject: str) -> None:
-        """Raise an error that lists the known people, unless `subject` is among them."""
-        if subject not in self.subjects:
-            raise EEGHeadsError(f"The model knows no subject {subject!r}. It knows: {listing(self.subjects)}.")
-
-    def remove_subject(self, subject: str) -> None:
-        """Forget the weights and statistics of `subject`."""
-        raise NotImplementedError
-
-    def add_adapter(self, name: str, **options: Any) -> Self:
-        """Give each subject weights of their own. A fresh adapter changes no answer.
-
-        `name` is that of an adapter or a preset, and `options` are the adapter's.
-        """
-        raise NotImplementedError
-
-    def subject_adapter(self, subject: str) -> Snapshot:
-        """All that is the own of one `subject`, ready for `save_pretrained` or `push_to_hub`."""
-        self.require_subject(subject)
-        return Snapshot(self._subject_to_saved(subject))
-
-    def _subject_to_saved(self, subject: str) -> Saved:
-        raise NotImplementedError
-
-    def load_subject(self, source: str | Path, **hub: Any) -> str:
-        """Add the person that `subject_adapter` saved, and return their name.
-
-        `source` is a folder or a Hub id, and `hub` takes huggingface-hub's usual arguments.
-        """
-        saved = fetch_saved(source, **hub)
-        if saved.config["kind"] != "subject":
-            raise EEGHeadsError(
-                f"{source} holds a {saved.config['kind']}, not one person's adapter. Use from_pretrained."
-            )
-        with rebuilding(source, saved):
-            parts = saved.members()
-        if len(parts) != len(self.members):
-            raise EEGHeadsError(
-                f"The adapter in {source} was made in a model of {len(parts)} members, and this one has "
-                f"{len(self.members)}. Load the model that it came from."
-            )
-        for member, part in zip(self.members, parts, strict=True):  # all are checked before any changes
-            member._check_subject(part, source)
-        for member, part in zip(self.members, parts, strict=True):
-            member._take_subject(part, source)
-        return str(parts[0].config["subject"])
-
-    def _check_subject(self, saved: Saved, source: object) -> None:
-        raise NotImplementedError
-
-    def _take_subject(self, saved: Saved, source: object) -> None:
-        raise NotImplementedError
-
-    def merged(self, subject: str | None = None) -> Self:
-        """A plain copy with any shared LoRA and the weights of one `subject` (None: a stranger's) folded in."""
-        raise NotImplementedError
 
     # Loading
 
@@ -320,16 +306,17 @@ class Model(nn.Module, Saveable):
     def from_pretrained(
         cls, source: str | Path, backbone: nn.Module | str | Path | None = None, device: Device = "cpu", **hub: Any
     ) -> "Model":
-        """Load a whole model, or a head, LoRA or hypernetwork with the backbone that it names, in evaluation mode.
-
-        What comes back is of the class that was saved, whichever class this is called on.
+        """Load a whole model, or a head, LoRA or hypernetwork together with the backbone that it names.
 
         Args:
             source: A folder or a Hub id.
-            backbone: The backbone of a part that was saved alone, where that backbone is not published. Or the torch
-                module of a backbone that was made by `AutoBackbone.from_module`.
+            backbone: The backbone of a part that was saved alone, where that backbone is not published. For a backbone
+                that was made by `AutoBackbone.from_module`, give the torch module again.
             device: "cpu", "cuda", "cuda:N", "mps", or "auto" for the best of those.
             **hub: huggingface-hub's `revision`, `token`, `cache_dir`, `local_files_only` and `force_download`.
+
+        Returns:
+            The model in evaluation mode. It is of the kind that was saved, whichever class this is called on.
         """
         chosen = None if device == "cpu" and isinstance(backbone, nn.Module) else choose_device(device)
         model = cls.from_content(fetch_saved(source, **hub), source, backbone, **hub)
@@ -337,7 +324,17 @@ class Model(nn.Module, Saveable):
 
     @classmethod
     def from_content(cls, saved: Saved, source: object, backbone: Any = None, **hub: Any) -> "Model":
-        """`from_pretrained` for the content `saved` that was read from `source`, with its `backbone` and `hub`."""
+        """Do the work of `from_pretrained` on content that has been read already.
+
+        Args:
+            saved: A config with its tensors, as `to_saved` gives them.
+            source: Where they came from, for error messages.
+            backbone: As in `from_pretrained`.
+            **hub: As in `from_pretrained`.
+
+        Returns:
+            The model in evaluation mode.
+        """
         task = saved.config.get("task")
         name = "blend" if saved.config["kind"] == "blend" else task.get("name") if isinstance(task, dict) else None
         kind = cls._kinds.get(str(name), cls._kinds["model"])
@@ -346,82 +343,3 @@ class Model(nn.Module, Saveable):
     @classmethod
     def _rebuild(cls, saved: Saved, source: object, backbone: Any, **hub: Any) -> "Model":
         raise NotImplementedError
-
-    # What only one network can do
-
-    @property
-    def accepts_loss_kwargs(self) -> Switch:
-        """For the transformers Trainer: whether it should pass `num_items_in_batch`."""
-        return self.config.new_trainer(self.task.independent)
-
-    def require_single(self, purpose: str) -> None:
-        """Raise an error if the model is a blend. `purpose` names what needs one network."""
-
-    def _refusal(self, purpose: str) -> EEGHeadsError:
-        return EEGHeadsError(
-            f"{purpose} needs a single network, and this model is a blend, whose members each take an input of their "
-            "own. Use one of model.members, or train one network with a recipe such as scratch."
-        )
-
-    def forward(
-        self,
-        x: Tensor,
-        labels: Tensor | None = None,
-        subjects: Any = None,
-        domains: Any = None,
-        num_items_in_batch: Tensor | int | None = None,
-    ) -> Any:
-        """Outputs for `x` as `prepare` gives it, or with `labels` a dict of `loss` and `logits`.
-
-        `subjects` and `domains` name each trial's person and session. A transformers Trainer that smooths labels
-        passes `num_items_in_batch`, the number of trials in a whole step, and always gets a dict.
-        """
-        raise self._refusal("Calling the model")
-
-    def outputs(self, x: Tensor, subjects: Any = None, domains: Any = None) -> Tensor:
-        """What the head gives for `x`, `subjects` and `domains`: as `forward`, but a regressor's are standardised."""
-        raise self._refusal("outputs")
-
-    def prepare(self, trials: Trials) -> Inputs:
-        """`trials` as the network takes them: filtered, matched by channel, resampled, aligned and scaled."""
-        raise self._refusal("prepare")
-
-    def aligned(self, trials: Trials) -> Iterator[np.ndarray]:
-        """Chunks of `trials` after every step of `prepare` that comes before the backbone's own."""
-        raise self._refusal("aligned")
-
-    def features(self, x: Tensor, subjects: Any = None, domains: Any = None) -> Features:
-        """The backbone's features. `x`, `subjects` and `domains` are as in `forward`."""
-        raise self._refusal("features")
-
-    def logits(self, inputs: Inputs) -> Tensor:
-        """The `outputs` (trials, labels) on the CPU, for `inputs` from `prepare`, in evaluation mode."""
-        raise self._refusal("logits")
-
-    def personalised(self, subjects: Any, count: int) -> AbstractContextManager[None]:
-        """While this lasts, backbone and head give each of `count` trials the weights of its entry in `subjects`."""
-        raise self._refusal("personalised")
-
-    def calibrate(self, trials: Trials) -> None:
-        """Take from the training `trials` all that is not learned by gradient, such as the scale and the alignment."""
-        raise self._refusal("calibrate")
-
-    def use_alignment(self, name: str, options: Mapping[str, Any] | None = None) -> None:
-        """Choose the input alignment that `calibrate` will fit, by `name` (none, ea or stma) and `options`."""
-        raise self._refusal("use_alignment")
-
-    def read_layer(self, layer: LayerChoice) -> Self:
-        """Give the head the tokens after block number `layer`, counted from 1, or with "mix" a learned mix of all."""
-        raise self._refusal("read_layer")
-
-    def tie_curvature(self) -> None:
-        """Let a hyperbolic head use the curvature of a hyperbolic backbone. Other pairs have nothing to tie."""
-        raise self._refusal("tie_curvature")
-
-    def add_lora(self, **options: Any) -> Self:
-        """Wrap one LoRA for everyone around the backbone, and freeze the rest. `options` are a recipe's [lora]."""
-        raise self._refusal("add_lora")
-
-    def shared_lora(self) -> Snapshot:
-        """The shared LoRA in peft's format, with the head and without the base backbone."""
-        raise self._refusal("shared_lora")

@@ -49,12 +49,25 @@ def _refuse_part(name: str) -> None:
 
 
 class Blend(Model, kind="blend"):
-    """A weighted sum of the outputs of several models.
+    """A weighted sum of the outputs of several models. The recipe `auto` makes one.
+
+    It has the methods of `Model`, except those that are marked "Not on a blend". Use those on its `members`.
 
     Args:
         labels: The classes, or a `Task`.
-        members: Single models of that task.
-        weights: The factor on each member's outputs.
+        members: Single models with that task and those labels.
+        weights: The factor on each member's outputs. They need not sum to one.
+
+    Attributes:
+        filters: The filters that act on the continuous signal, before each member's own.
+
+    Examples:
+        >>> from eegheads import Blend, build_model, simulate
+        >>> trials = simulate(subjects=2, trials_each=4, seconds=1)
+        >>> members = [build_model("scratch", trials, head=head) for head in ("linear", "mlp")]
+        >>> blend = Blend(["left", "right"], members, weights=[0.7, 0.3])
+        >>> [member.head.name for member in blend.members], blend.predict_proba(trials).shape
+        (['linear', 'mlp'], (8, 2))
     """
 
     def __init__(
@@ -78,10 +91,13 @@ class Blend(Model, kind="blend"):
     def set_members(
         self, members: Sequence[Model], weights: Sequence[float], filters: Sequence[Filter] | None = None
     ) -> None:
-        """Replace the `members` and their `weights`.
+        """Replace the members and their weights.
 
-        `filters` act on the continuous signal, and a member's further ones on each trial. By default they are all those
-        that the members share.
+        Args:
+            members: Single models with the blend's task and labels.
+            weights: One finite factor for each member.
+            filters: Those that act on the continuous signal; a member's further ones act on each trial. By default they
+                are all those that the members share.
         """
         weights = [float(weight) for weight in weights]
         if len(members) != len(weights) or not np.isfinite(weights).all():
@@ -115,6 +131,7 @@ class Blend(Model, kind="blend"):
 
     @property
     def adaptation(self) -> Adaptation:
+        """What `predict` does by default with a new domain. Setting it sets that of every member."""
         return self.members[0].adaptation
 
     @adaptation.setter
@@ -124,7 +141,7 @@ class Blend(Model, kind="blend"):
 
     @property
     def signal(self) -> Signal:
-        """That of the first member with the most channels. `auto` puts those that keep the data's rate first."""
+        """The signal of the first member with the most channels. `auto` puts those that keep the data's rate first."""
         return max((member.signal for member in self.members), key=lambda signal: len(signal.ch_names))
 
     @property
@@ -208,7 +225,15 @@ class Blend(Model, kind="blend"):
 
     @classmethod
     def from_saved(cls, saved: Saved, load_member: Callable[[Saved], Model]) -> Self:
-        """The blend in `saved`, with each member built by `load_member`."""
+        """Build a blend from content that has been read already. `Model.from_pretrained` calls this.
+
+        Args:
+            saved: A blend's config with its tensors.
+            load_member: Builds one member from its own part of `saved`.
+
+        Returns:
+            The blend in evaluation mode.
+        """
         config = saved.config
         if not 0 < len(config["members"]) <= 64 or any(member["kind"] != "model" for member in config["members"]):
             raise EEGHeadsError("A saved blend holds from 1 to 64 whole models, and this one does not. Copy it again.")

@@ -41,10 +41,30 @@ def as_trial(x: np.ndarray, signal: Signal, subject: str = _STRANGER) -> Trials:
 
 
 class OnlinePredictor:
-    """Answers each trial from what came before it, then learns from it, in a copy of the model.
+    """Answers each trial from what came before it, and then learns from it, in a copy of the model.
 
     Each trial is filtered alone, so no later sample reaches an answer. Domains that the model knows stay as they are.
-    `Model.online` makes one, and describes the arguments.
+    `Model.online` makes one.
+
+    Args:
+        model: The model to copy.
+        signal: As in `Model.online`.
+        subject: As in `Model.online`.
+        session: As in `Model.online`.
+
+    Attributes:
+        model: The copy, with all that it has learned so far.
+        signal: The channels, rate and length that an array must have.
+
+    Examples:
+        >>> from eegheads import build_model, simulate
+        >>> trials = simulate(subjects=1, trials_each=4, seconds=1)
+        >>> live = build_model("scratch", trials).online(trials.signal)
+        >>> for x, label in zip(trials.x, trials.labels):
+        ...     answer = live.predict(x)
+        ...     live.learn(label)
+        >>> live.model.subjects
+        ['online']
     """
 
     def __init__(
@@ -62,9 +82,14 @@ class OnlinePredictor:
         self._lessons: dict[str, _Lessons] = {}
 
     def estimate(self, trials: Trials | np.ndarray) -> np.ndarray:
-        """The task's estimates as (trials, labels) for `Trials` taken in order, or as (labels,) for one array.
+        """The task's estimates, such as probabilities.
 
-        An array is (channels, samples) in microvolts, with the channels and rate of `signal`.
+        Args:
+            trials: One array of (channels, samples) in microvolts, with the channels and rate of `signal`. Or `Trials`,
+                which are taken one by one in their order.
+
+        Returns:
+            (labels,) for one array, and (trials, labels) for `Trials`.
         """
         if not isinstance(trials, Trials):
             x = _checked(trials, self.signal)
@@ -85,18 +110,35 @@ class OnlinePredictor:
         )
 
     def predict_proba(self, trials: Trials | np.ndarray) -> np.ndarray:
-        """The probabilities for `trials`, which are as in `estimate`."""
+        """The probability of each label. A regressor has none, and raises an error.
+
+        Args:
+            trials: As in `estimate`.
+
+        Returns:
+            (labels,) for one array, and (trials, labels) for `Trials`.
+        """
         return self.model.task.probabilities(self.estimate(trials))
 
     def predict(self, trials: Trials | np.ndarray) -> Any:
-        """The answers for `trials`, which are as in `estimate`."""
+        """The answer, in the form that `Model.predict` gives.
+
+        Args:
+            trials: As in `estimate`.
+
+        Returns:
+            One answer for an array, and one for each trial of `Trials`.
+        """
         return self.model.task.answers(self.estimate(trials))
 
     def learn(self, label: Any) -> None:
-        """Take the true `label` of the trial that was answered last, and calibrate on it in closed form.
+        """Take the true label of the trial that was answered last, and calibrate on it in closed form.
 
         Up to 128 labelled trials of a person are remembered, so time and memory stay bounded. Answers start to change
-        once each class has been seen. `model.subject_adapter` of this predictor's `model` saves what was learned.
+        once each class has been seen. To keep what was learned, call `subject_adapter` on this predictor's `model`.
+
+        Args:
+            label: A class, a number in the labels' own unit, or a list with one value for each label.
         """
         if self._last is None or not self._last[1]:
             raise EEGHeadsError("There is no answered trial that still lacks its label. Call predict, and then learn.")

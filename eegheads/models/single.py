@@ -238,26 +238,44 @@ class SingleModel(AdaptiveEncoder, Model):
 
 
 class EEGClassifier(SingleModel, kind="model"):
-    """A backbone and a head that give each trial a class.
+    """A backbone and a head that give each trial a class. `Model` documents the methods.
 
     Args:
         backbone: Turns a trial into tokens.
         head: Turns tokens into logits. Build it from `backbone.feature_spec`.
         labels: The classes, in the order of the logits. `fit` takes them from the trials if they are not given.
         task: "classification" (the default), or "multilabel" where a trial may have any number of the labels.
+
+    Examples:
+        >>> from eegheads import AutoBackbone, AutoHead, EEGClassifier, simulate
+        >>> trials = simulate(subjects=2, trials_each=4, seconds=1)
+        >>> backbone = AutoBackbone.create("eegnet", trials.signal)
+        >>> head = AutoHead.create("linear", backbone.feature_spec, num_labels=2)
+        >>> EEGClassifier(backbone, head, ["left", "right"])
+        EEGClassifier(eegnet + linear; classification of left, right)
     """
 
     _usual_task = "classification"
 
 
 class EEGRegressor(SingleModel, kind="regression"):
-    """A backbone and a head that give each trial one number, or several. They come in the labels' own unit.
+    """A backbone and a head that give each trial one number, or several. `Model` documents the methods.
+
+    The numbers come in the labels' own unit.
 
     Args:
         backbone: Turns a trial into tokens.
         head: Built with `num_labels` equal to the number of targets.
         labels: The names of the targets. `fit` takes them from the trials if they are not given.
         task: Leave it out; it is "regression".
+
+    Examples:
+        >>> from eegheads import AutoBackbone, AutoHead, EEGRegressor, simulate
+        >>> trials = simulate(subjects=2, trials_each=4, seconds=1)
+        >>> backbone = AutoBackbone.create("eegnet", trials.signal)
+        >>> head = AutoHead.create("linear", backbone.feature_spec, num_labels=1)
+        >>> EEGRegressor(backbone, head, ["age"]).predict(trials).shape
+        (8,)
     """
 
     _usual_task = "regression"
