@@ -7,6 +7,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn import functional as F
 
 # Maps eigenvalues to f(λ) and f′(λ).
 Spectral = Callable[[Tensor], tuple[Tensor, Tensor]]
@@ -28,6 +29,17 @@ def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
     return torch.cat(values).view(matrix.shape[:-1]), transposed.view_as(matrix).mT
 
 
+def _divided_differences(eigenvalues: Tensor, values: Tensor, slopes: Tensor) -> Tensor:
+    """(f(λi) − f(λj)) / (λi − λj), and the mean slope where the two are tied."""
+    gaps = eigenvalues.unsqueeze(-1) - eigenvalues.unsqueeze(-2)
+    size = eigenvalues.abs() + values.abs() / slopes.abs().clamp_min(1e-30) * (slopes != 0)
+    # Closer than this, rounding in f(λi) − f(λj) costs more than the mean slope errs.
+    near = torch.finfo(gaps.dtype).eps ** 0.5 * size
+    quotients = (values.unsqueeze(-1) - values.unsqueeze(-2)).div_(gaps)
+    tied = gaps.abs_() <= torch.minimum(near.unsqueeze(-1), near.unsqueeze(-2))
+    return torch.where(tied, (slopes / 2).unsqueeze(-1) + (slopes / 2).unsqueeze(-2), quotients)
+
+
 class _MatrixFunction(torch.autograd.Function):
     """U f(Λ) Uᵀ with the Daleckii-Krein gradient, which unlike that of `eigh` is finite at tied eigenvalues."""
 
@@ -42,18 +54,42 @@ class _MatrixFunction(torch.autograd.Function):
     @torch.autograd.function.once_differentiable
     def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
         eigenvalues, vectors, values, slopes = ctx.saved_tensors
-        gaps = eigenvalues.unsqueeze(-1) - eigenvalues.unsqueeze(-2)
-        size = eigenvalues.abs() + values.abs() / slopes.abs().clamp_min(1e-30) * (slopes != 0)
-        # Closer than this, rounding in f(λi) − f(λj) costs more than the mean slope errs.
-        near = torch.finfo(gaps.dtype).eps ** 0.5 * size
-        tied = gaps.abs() <= torch.minimum(near.unsqueeze(-1), near.unsqueeze(-2))
-        quotients = (values.unsqueeze(-1) - values.unsqueeze(-2)).div_(gaps)
-        quotients = torch.where(tied, (slopes / 2).unsqueeze(-1) + (slopes / 2).unsqueeze(-2), quotients)
+        quotients = _divided_differences(eigenvalues, values, slopes)
         return vectors @ quotients.mul_(vectors.mT @ upstream @ vectors) @ vectors.mT, None
+
+
+class _FunctionFromFactor(torch.autograd.Function):
+    """f(FᵀF) = f(0) I + Vᵀ (f(Λ) − f(0)) V, where F = U √Λ V comes from the small Gram matrix FFᵀ."""
+
+    @staticmethod
+    def forward(ctx: Any, factor: Tensor, function: Spectral) -> Tensor:
+        eigenvalues, left = _eigh(factor.detach() @ factor.detach().mT)
+        values, slopes = function(F.pad(eigenvalues, (1, 0)))
+        at_zero, rises, slopes = values[..., :1], values[..., 1:] - values[..., :1], slopes[..., 1:]
+        floored, free = _floored(eigenvalues)
+        right = (left * (free * floored.rsqrt()).unsqueeze(-2)).mT @ factor
+        ctx.save_for_backward(floored, left, right, values[..., 1:], rises, slopes)
+        result = (right.mT * rises.unsqueeze(-2)) @ right
+        result.diagonal(dim1=-2, dim2=-1).add_(at_zero)
+        return result
+
+    @staticmethod
+    @torch.autograd.function.once_differentiable
+    def backward(ctx: Any, upstream: Tensor) -> tuple[Tensor, None]:
+        eigenvalues, left, right, values, rises, slopes = ctx.saved_tensors
+        turned = right @ (upstream + upstream.mT)
+        to_zero = (rises / eigenvalues).unsqueeze(-1)  # the divided difference with each eigenvalue that F lacks
+        within = _divided_differences(eigenvalues, values, slopes).sub_(to_zero).mul_(turned @ right.mT)
+        return (left * eigenvalues.sqrt().unsqueeze(-2)) @ (within @ right).addcmul_(to_zero, turned), None
 
 
 def matrix_function(matrix: Tensor, function: Spectral) -> Tensor:
     return _MatrixFunction.apply(symmetrize(matrix), function)
+
+
+def function_from_factor(factor: Tensor, function: Spectral) -> Tensor:
+    """`matrix_function` of FᵀF, for F of shape (..., m, n). It decomposes an m × m matrix, so it pays where m < n."""
+    return _FunctionFromFactor.apply(factor, function)
 
 
 def _floored(eigenvalues: Tensor, margin: float = 1) -> tuple[Tensor, Tensor]:
@@ -75,14 +111,18 @@ def expm(matrix: Tensor) -> Tensor:
     return matrix_function(matrix, lambda eigenvalues: (eigenvalues.exp(), eigenvalues.exp()))
 
 
-def powm(matrix: Tensor, exponent: float) -> Tensor:
-    def power(eigenvalues: Tensor) -> tuple[Tensor, Tensor]:
+def power(exponent: float) -> Spectral:
+    def raised(eigenvalues: Tensor) -> tuple[Tensor, Tensor]:
         # A zero eigenvalue comes out as a few roundings, which a root would magnify into noise with a huge slope.
         eigenvalues, free = _floored(eigenvalues, margin=16 if exponent > 0 else 1)
         values = eigenvalues**exponent
         return values, free * exponent * values / eigenvalues
 
-    return matrix_function(matrix, power)
+    return raised
+
+
+def powm(matrix: Tensor, exponent: float) -> Tensor:
+    return matrix_function(matrix, power(exponent))
 
 
 def clamp_eigenvalues(matrix: Tensor, lowest: float) -> Tensor:
@@ -100,7 +140,7 @@ def clamp_eigenvalues(matrix: Tensor, lowest: float) -> Tensor:
 
 
 def symmetrize(matrix: Tensor) -> Tensor:
-    return (matrix + matrix.mT) / 2
+    return (matrix + matrix.mT).mul_(0.5)
 
 
 def trace(matrix: Tensor) -> Tensor:
@@ -116,6 +156,13 @@ def covariance(samples: Tensor, correction: int = 0) -> Tensor:
     """(..., m, n) to (..., n, n), about the mean and with divisor m − correction."""
     centred = samples - samples.mean(-2, keepdim=True)
     return centred.mT @ centred / (samples.shape[-2] - correction)
+
+
+def covariance_factor(samples: Tensor) -> Tensor:
+    """(..., m, n) to an F whose FᵀF is their `covariance`. Centring takes one from the rank, so F has m − 1 rows."""
+    count = samples.shape[-2]
+    centred = (samples - samples.mean(-2, keepdim=True)) / math.sqrt(count)
+    return centred[..., :-1, :] - centred[..., -1:, :] / (1 + math.sqrt(count))
 
 
 def triangle_size(n: int) -> int:

@@ -33,7 +33,14 @@ class CovarianceHead(Head):
     def normalize(self, covariance: Tensor) -> Tensor:
         raise NotImplementedError
 
+    def normalize_factor(self, factor: Tensor) -> Tensor:
+        """`normalize` of FᵀF, for a factor F with fewer rows than columns. A subclass may know a cheaper way."""
+        return self.normalize(factor.mT @ factor)
+
     def embed(self, features: Features) -> Tensor:
         with precise(self.regroup(features.tokens).flatten(1, 2), self.precision) as tokens:
-            descriptor = spd.upper_triangle(self.normalize(spd.covariance(tokens))).to(working_dtype(features.tokens))
-        return self.beside_summary(features, descriptor)
+            few = 1 < tokens.shape[-2] < tokens.shape[-1]
+            matrix = (
+                self.normalize_factor(spd.covariance_factor(tokens)) if few else self.normalize(spd.covariance(tokens))
+            )
+        return self.beside_summary(features, spd.upper_triangle(matrix).to(working_dtype(features.tokens)))

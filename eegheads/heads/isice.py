@@ -1,7 +1,7 @@
 from torch import Tensor
 
 from eegheads.features import FeatureSpec
-from eegheads.geometry.normalization import isice
+from eegheads.geometry.normalization import isice, isice_from_factor
 from eegheads.heads.base import HEADS, Summary
 from eegheads.heads.covariance import CovarianceHead
 from eegheads.utils.options import Amount, Count, Depth, Share
@@ -28,3 +28,6 @@ class ISICEHead(CovarianceHead):
 
     def normalize(self, covariance: Tensor) -> Tensor:
         return isice(covariance, self.iterations, self.sparsity, self.rate)
+
+    def normalize_factor(self, factor: Tensor) -> Tensor:
+        return isice_from_factor(factor, self.iterations, self.sparsity, self.rate)

@@ -1,7 +1,7 @@
 from torch import Tensor
 
 from eegheads.features import FeatureSpec
-from eegheads.geometry.normalization import newton_schulz
+from eegheads.geometry.normalization import newton_schulz, newton_schulz_from_factor
 from eegheads.heads.base import HEADS, Summary
 from eegheads.heads.covariance import CovarianceHead
 from eegheads.utils.options import Count, Depth, Share
@@ -26,3 +26,6 @@ class ISqrtCovHead(CovarianceHead):
 
     def normalize(self, covariance: Tensor) -> Tensor:
         return newton_schulz(covariance, self.iterations)[0]
+
+    def normalize_factor(self, factor: Tensor) -> Tensor:
+        return newton_schulz_from_factor(factor, self.iterations)

@@ -2,7 +2,7 @@ import torch
 from torch import Tensor
 
 from eegheads.features import FeatureSpec
-from eegheads.geometry.spd import powm
+from eegheads.geometry.spd import function_from_factor, power, powm
 from eegheads.heads.base import HEADS, Summary
 from eegheads.heads.covariance import CovarianceHead
 from eegheads.utils.options import Count, Positive, Share
@@ -29,3 +29,6 @@ class MPNCovHead(CovarianceHead):
 
     def normalize(self, covariance: Tensor) -> Tensor:
         return powm(covariance, self.power)
+
+    def normalize_factor(self, factor: Tensor) -> Tensor:
+        return function_from_factor(factor, power(self.power))

@@ -2,7 +2,7 @@ import torch
 from torch import Tensor
 
 from eegheads.features import FeatureSpec
-from eegheads.geometry.spd import powm
+from eegheads.geometry.spd import function_from_factor, power, powm
 from eegheads.heads.base import HEADS, Summary
 from eegheads.heads.covariance import CovarianceHead
 from eegheads.utils.options import Count, Share
@@ -27,3 +27,6 @@ class SVDPadeHead(CovarianceHead):
 
     def normalize(self, covariance: Tensor) -> Tensor:
         return powm(covariance, 0.5)  # its gradient, 1 / (√λi + √λj), is what the paper's Padé approximant equals
+
+    def normalize_factor(self, factor: Tensor) -> Tensor:
+        return function_from_factor(factor, power(0.5))

@@ -6,6 +6,7 @@ import spd_readings as plain
 import torch
 
 from eegheads import AutoHead, Features, FeatureSpec
+from eegheads.geometry import spd
 
 each_head = pytest.mark.parametrize("name", ["isqrt-cov", "mpn-cov", "svd-pade", "isice"])
 
@@ -59,3 +60,26 @@ def test_width_reduction_is_learned_and_the_summary_is_a_choice(name):
     head(features).square().sum().backward()
     assert not head.fixed_embedding and head.regroup.projection.weight.grad.abs().max() > 0
     assert AutoHead.create(name, spec, 2, summary=None).embed(features).shape == (3, 55)
+
+
+@each_head
+@pytest.mark.parametrize("case", ["random", "repeated tokens", "tied", "flat", "huge", "tiny"])
+def test_the_gram_matrix_gives_the_values_and_gradients_of_the_covariance(name, case):
+    tokens = torch.randn(2, 12, 30, dtype=torch.float64)
+    if case == "repeated tokens":
+        tokens[:, 6:] = tokens[:, :6]
+    if case == "tied":
+        tokens = torch.linalg.qr(tokens.mT).Q.mT
+    tokens = (tokens * {"flat": 0, "huge": 1e6, "tiny": 1e-4}.get(case, 1)).requires_grad_()
+    head, upstream = AutoHead.create(name, FeatureSpec(3, 4, 30), 2), torch.randn(2, 30, 30, dtype=torch.float64)
+    found, expected = head.normalize_factor(spd.covariance_factor(tokens)), head.normalize(spd.covariance(tokens))
+    slopes = [torch.autograd.grad(each, tokens, upstream)[0] for each in (found, expected)]
+    for ours, theirs in ((found, expected), slopes):
+        assert (ours - theirs).abs().max() <= 1e-6 * theirs.abs().max()
+
+
+@pytest.mark.parametrize("exponent", [0.1, 2.0])
+def test_a_power_from_the_factor_treats_missing_eigenvalues_as_powm_does(exponent):
+    factor = torch.randn(3, 5, 11, dtype=torch.float64)
+    found = spd.function_from_factor(factor, spd.power(exponent))
+    torch.testing.assert_close(found, spd.powm(factor.mT @ factor, exponent))
