@@ -87,8 +87,8 @@ def test_the_command_writes_maps_attention_and_a_page(cli, tmp_path):
     fitted("matt", trials, epochs=1).save_pretrained(tmp_path / "model")
     np.savez(data, x=trials.x, labels=trials.labels, subjects=trials.subjects, sfreq=64, ch_names=NAMES, unit="uV")
     assert "shuffled control" in cli("explain", tmp_path / "model", data, "--out", out, "--segments", 2).output
-    assert {path.stem for path in out.glob("*.png")} == {"gradients", "scalp", "spectrograms", "attention"}
-    assert (out / "explanation.html").read_text(encoding="utf-8").count("<img") == 4
+    assert {path.stem for path in out.glob("*.png")} == {"gradients", "scalp", "bands", "spectrograms", "attention"}
+    assert (out / "explanation.html").read_text(encoding="utf-8").count("<img") == 5
     assert json.loads((out / "explanation.json").read_text())["hyperbolicity"]["domains"] == 4
     with np.load(out / "saliency.npz") as arrays:
         assert arrays["signed"].shape == (2, len(arrays["ch_names"]), len(arrays["times"]))

@@ -82,7 +82,7 @@ def test_text_stays_text_in_a_comparison(awkward, tmp_path):
 def test_text_stays_text_in_an_explanation(trained, awkward, tmp_path):
     explain(trained.model, awkward, tmp_path, segments=1)
     page = Page((tmp_path / "explanation.html").read_text(encoding="utf-8"))
-    assert "script" not in page.tags and len(page.pictures) == 3 and SCRIPT in page.text
+    assert "script" not in page.tags and len(page.pictures) == 4 and SCRIPT in page.text
 
 
 def test_a_report_of_auto_shows_what_was_tried_and_warns_of_the_eyes_once():

@@ -7,6 +7,7 @@ from recordings import write_npz, write_tree
 from eegheads import EEGClassifier, EEGHeadsError, Signal, Trials, build_model, fit
 from eegheads.analysis.explanation import _peaks
 from eegheads.analysis.saliency import Saliency
+from eegheads.signals.filters import BANDS
 
 
 @pytest.fixture(scope="module")
@@ -55,7 +56,8 @@ def test_a_model_out_of_reach_is_reported_in_whole_sentences(tmp_path):
 def test_the_edge_of_a_trial_does_not_outweigh_a_larger_peak():
     magnitude = np.zeros((1, 1, 100))
     magnitude[..., :5], magnitude[..., 50:60] = 1.0, 0.8
-    found = Saliency(Signal(("Cz",), 100, 100), ["a"], magnitude, magnitude, np.ones((1, 1, 1)), [0.0], [0.0])
+    spectrogram, bands = np.ones((1, 1, 1)), np.ones((1, len(BANDS), 1))
+    found = Saliency(Signal(("Cz",), 100, 100), ["a"], magnitude, magnitude, spectrogram, [0.0], [0.0], bands)
     assert _peaks(found, 0, 0.0)["peak_time"] == pytest.approx(0.55, abs=0.02)
 
 
