@@ -57,23 +57,37 @@ def compare(
     Where more than one of those is a list, every combination runs.
 
     Args:
-        trials: Labelled trials.
+        trials: Labelled trials, as (trials, channels, samples) in microvolts.
         backbone: The one backbone of all runs. By default, each recipe's own.
         heads: Names of heads. By default, each recipe's own.
         out: The folder for comparison.json, report.html and each run. A run that is there already is not redone.
         recipe: The one recipe of all runs. By default linear-probe, or scratch for a backbone that must be trained.
-        cv: As in `fit`. By default 4, or fewer if there are fewer groups.
+        cv: The number of folds, "loso" or such as "leave-8-out", as in `fit`. By default 4,
+            or fewer if there are fewer groups.
         split: The groups to hold out: "subject", "session", "run" or "block".
         seeds: Each method runs once for each. By default, once with the recipe's own seed.
         backbones: Architectures, named checkpoints, Hub ids or folders, in place of `backbone`.
         recipes: Names or .toml files, in place of `recipe`.
         random_weights: Beside each pretrained backbone, run the same network with random weights.
-        task: As in `build_model`.
-        device: As in `fit`.
+        task: "classification" (the default), "regression" or "multilabel".
+        device: "cpu", "cuda", "cuda:N" or "mps". By default, the machine's accelerator if it has one.
         **settings: Changes to every recipe. `head.OPTION` goes to each head that has the option.
 
     Returns:
-        The content of comparison.json: the `methods` with their scores, the best first, and the `tests`.
+        The content of comparison.json. `methods` has each method's score, 95% `interval`, `per_subject` scores,
+        trainable `parameters` of the head and `seconds`, the best first. It includes chance and a tangent-space
+        baseline. `tests` has each pair's `difference`, corrected p-values and `verdict`.
+
+    Examples:
+        >>> from tempfile import TemporaryDirectory
+        >>> from eegheads import compare, simulate
+        >>> trials = simulate(subjects=4, trials_each=16, seconds=1.0, effect=0.8)
+        >>> with TemporaryDirectory() as folder:
+        ...     found = compare(trials, "rhythm-covariance", ["flatten"], folder, cv=2, solver="ridge")
+        >>> sorted(found["methods"])
+        ['chance', 'flatten', 'tangent space']
+        >>> any(test["significant"] for test in found["tests"])  # four people are too few to show anything
+        False
     """
     lists = {"heads": heads, "backbones": backbones, "recipes": recipes}
     lists = {kind: names for kind, names in lists.items() if names is not None}

@@ -21,9 +21,11 @@ _AT_ONCE = 128
 def write_embeddings(source: Model | Backbone, trials: Trials, path: str | Path, pool: Pool | None = None) -> int:
     """Write an .npz with `embeddings` (trials, width), `subjects`, `sessions`, `onsets` and any `labels`.
 
+    The onsets are in seconds from the start of the recording, whose name is in `recordings`.
+
     Args:
         source: A model gives what `model.embed` gives. A bare backbone gives its pooled tokens, and does not filter.
-        trials: They need no labels.
+        trials: The trials to embed, as (trials, channels, samples) in microvolts. They need no labels.
         path: The file to write, whole or not at all.
         pool: For a bare backbone: the "mean" of the tokens (the default), the "cls" token, or "flatten" for them all.
 

@@ -28,11 +28,23 @@ _MOST_TRIALS = 1000
 def explain(
     model: Model, trials: Trials, out: str | Path | None = None, segments: int = 4, device: Device = None
 ) -> dict[str, Any]:
-    """Where each class's evidence lies, and how tree-like and how Gaussian the features are.
+    """Find the channels, times and frequencies that a model's answers depend on, and the shape of its features.
 
-    With `out`, it also writes maps and a report.
-    Trials are grouped by their labels, or where they have none by the model's predictions. The scalp is drawn for
-    each of `segments` stretches of the trial. `device` is as in `fit`, but the model goes back to where it was.
+    Args:
+        model: A trained model of any task, single or a blend.
+        trials: Trials with the model's channels. They are grouped by their labels, or where they lack the model's
+            labels by its predictions. Of more than 1,000, an even sample is used.
+        out: A folder for explanation.html, explanation.json, the pictures, and the maps as arrays in saliency.npz.
+            Without it, nothing is written.
+        segments: The number of equal stretches of the trial that each get a scalp map.
+        device: "cpu", "cuda", "cuda:N" or "mps". By default, the model's own accelerator or else the machine's. The
+            model goes back to where it was.
+
+    Returns:
+        The content of explanation.json. `classes` has each group's `peak_channel`, `peak_time` in seconds from the
+        event, `peak_frequency` in hertz, `band_shares` and `channel_shares`. `hyperbolicity` has the relative δ of the
+        embedding, from 0 for a tree to 1, and `layers` that of the input and each stage. `gaussianity` says how
+        Gaussian the tokens are, and is None for a blend.
     """
     with suppress(EEGHeadsError):  # labels that are not the model's are no use here, missing or not
         trials = model.task.labelled(trials)

@@ -48,6 +48,15 @@ def fit_page(metrics: dict[str, Any], pictures: dict[str, str]) -> str:
 
 
 def write_report(result: Result, path: str | Path) -> None:
+    """Write the report of a fit: one HTML page that opens offline, with a methods paragraph and references.
+
+    Beside `report.html` goes the folder `report-files`, with each figure as SVG, each table as CSV, the methods as
+    text and the references as BibTeX. The report names subjects and files, so read it before you share it.
+
+    Args:
+        result: What `fit` or `merge_runs` returned.
+        path: The HTML file to write.
+    """
     write_text(Path(path).expanduser(), report_of(result))
 
 

@@ -70,32 +70,46 @@ def fit(
     shots: Sequence[int] = (),
     **settings: Any,
 ) -> Result:
-    """Train `model` in place by a recipe, and score it on held-out groups.
+    """Train `model` in place by a recipe, and score it on groups of trials that it has not seen.
 
-    With none of `test` and `cv`, fold 0 of 4 is held out.
+    A *fold* is one division of the groups into those that train and those that are held out. With neither `test` nor
+    `cv`, one fold is run, which holds out a quarter of the groups.
 
     Args:
         model: From `build_model`, or put together by hand. It knows its task. The recipe `auto` fills a `Blend`; given
             a single model, it makes a new one, `result.model`, and tries that model's backbone if it is pretrained.
-        trials: Labelled trials.
+        trials: Labelled trials, as (trials, channels, samples) in microvolts. The recipe's filters are applied to them.
         recipe: A name from `eegheads list`, or a .toml file. Its backbone and head do not apply: `model` has its own.
-        test: Separate trials to score on.
+        test: Separate labelled trials to score on, with the same channels and duration. All of `trials` then train.
         cv: The number of folds, or "loso" to hold out each group in turn, or such as "leave-8-out" to hold out that
             many at random in each fold. 0 trains on everything and gives no score.
-        split: The groups to hold out: "subject", "session", "run" or "block".
-        within_subject: Train one model for each subject.
-        fold: Run this fold alone. `merge_runs` joins the results.
+        split: The groups to hold out: "subject" (the default), "session", "run" or "block".
+        within_subject: Train one model for each subject, and hold out their sessions or runs.
+        fold: Run only the fold of this number, counted from 0. `merge_runs` joins the results.
         checkpoints: A folder for progress. The same call then goes on where a killed one stopped.
-        log_with: The name of one of accelerate's trackers, such as "tensorboard".
-        log_dir: Where that tracker writes.
-        memo: Lets probes of one frozen backbone share its features.
+        log_with: The name of one of accelerate's trackers, such as "tensorboard", or a tracker of your own.
+        log_dir: The folder that the tracker writes to.
+        memo: Lets several calls on one frozen backbone share its features. `compare` uses it.
         device: "cpu", "cuda", "cuda:N" or "mps"; the model stays there. By default, the model's own accelerator or else
             the machine's.
         refit: After cross-validation, train `model` on all the trials. Without this, `model` becomes fold 0's.
         confounds: Columns of `trials.metadata`, such as age, to score without the EEG on the same folds.
         shots: Also score each held-out person after closed-form calibration on their first trials of each class, for
             each of these numbers of trials. The scores are `metrics["calibration"]`.
-        **settings: Changes to the recipe, such as `epochs=5`.
+        **settings: Changes to the recipe, such as `epochs=5`, or `band=(8, 30)` in hertz.
+
+    Returns:
+        The trained model, its held-out scores and a prediction for each held-out trial.
+
+    Examples:
+        >>> from eegheads import build_model, fit, simulate
+        >>> trials = simulate(subjects=4, trials_each=16, seconds=1.0, effect=0.8)
+        >>> model = build_model("linear-probe", trials, backbone="rhythm-covariance", head="flatten")
+        >>> result = fit(model, trials, "linear-probe", cv=2, solver="ridge")
+        >>> sorted(result.metrics["per_subject"])
+        ['sim01', 'sim02', 'sim03', 'sim04']
+        >>> result.metrics["balanced_accuracy"] > result.metrics["chance"]
+        True
     """
     if not isinstance(trials, Trials):
         raise EEGHeadsError(f"fit takes a model and then Trials, found {type(trials).__name__}. Use Trials.load.")

@@ -56,7 +56,16 @@ def _read(folder: Path) -> _Run:
 
 
 def merge_runs(folders: Sequence[str | Path]) -> Result:
-    """One result from runs that differ only in `--fold` and `--seed`. Its model is that of the first seed's fold 0."""
+    """Join runs that differ only in their fold and seed, as if one job had run them all.
+
+    Runs that differ in data, recipe or split are refused, and so is a fold that is missing or given twice.
+
+    Args:
+        folders: The folders that `Result.save` or `eegheads fit` wrote, in any order.
+
+    Returns:
+        The result of all folds, with each score averaged over the seeds. Its model is that of the lowest seed's fold 0.
+    """
     if isinstance(folders, str | Path) or not folders:
         raise EEGHeadsError("Nothing to merge. Give a list of the folders that the jobs wrote.")
     runs = sorted((_read(Path(folder)) for folder in folders), key=lambda run: run.jobs)

@@ -32,16 +32,28 @@ _USED = {"offline": "all unlabelled test trials", "online": "earlier unlabelled 
 
 @dataclass
 class Result:
-    """`metrics` is the content of metrics.json, and `predictions` has a row for each held-out trial."""
+    """What `fit` and `merge_runs` return: a trained model, its held-out scores and its predictions.
 
-    #: The model of fold 0, or after `refit` the one that was trained on everything.
+    Attributes:
+        model: The model of fold 0, or after `refit` the one that was trained on everything.
+        metrics: The content of metrics.json. It has each score by name, such as `balanced_accuracy` or `mae`, with
+            `chance`, the 95% `interval` of the leading score, `per_subject`, `transductive`, the `protocol` in words,
+            the `study` (the data and the model) and a record of each of the `folds`.
+        predictions: The content of predictions.csv, as columns of shape (held-out trials,): each trial's `subject`,
+            `fold`, `onset` in seconds, label and prediction, and its probabilities where the task has any.
+        subject_models: After within-subject evaluation or tuning on each person, each subject's model of fold 0.
+        held_out: The trials that `model` itself was scored on. There are none after `refit`, and it is None after a
+            merge.
+        provenance: The version of eegheads, the date and the command that made this result. A command names paths, so
+            this is saved beside the model and never pushed.
+    """
+
     model: Model
     metrics: dict[str, Any]
     predictions: Table
-    #: After within-subject evaluation or tuning on each person, each subject's model of fold 0.
     subject_models: dict[str, Model] = field(default_factory=dict)
-    #: The trials that `model` itself was scored on.
     held_out: Trials | None = None
+    provenance: dict[str, Any] = field(default_factory=dict)
 
     def __repr__(self) -> str:
         name, metrics = self.model.task.headline, self.metrics
@@ -52,9 +64,16 @@ class Result:
 
     @property
     def balanced_accuracy(self) -> float | None:
+        """The held-out balanced accuracy, from 0 to 1. It is None for regression, and if nothing was held out."""
         return self.metrics["balanced_accuracy"]
 
     def files(self) -> dict[str, str]:
+        """The scores and predictions as `save` writes them.
+
+        Returns:
+            The text of each file by its name: metrics.json and predictions.csv, and where each recording or each
+            person has one label, predictions.recordings.csv or subjects.csv.
+        """
         files = {"metrics.json": json.dumps(self.metrics, indent=2) + "\n", "predictions.csv": to_csv(self.predictions)}
         if "per_recording" in self.metrics:
             files["predictions.recordings.csv"] = to_csv(per_recording(self.predictions, self.model.task))
@@ -63,7 +82,14 @@ class Result:
         return files
 
     def save(self, folder: str | Path) -> None:
-        """Under a launcher every process holds the same result, and the first one writes it."""
+        """Write the model, its card, `files` and provenance.json. `write_report` adds the report.
+
+        Each of `subject_models` goes into `subjects/NAME`. Under a launcher every process holds the same result, and
+        only the first one writes it.
+
+        Args:
+            folder: The folder to write, which is created if need be. `Model.from_pretrained` opens it.
+        """
         if not processes.is_first():
             return
         self.model.save_pretrained(folder, self.files())

@@ -11,19 +11,38 @@ from eegheads.hub.format import CARD, Saved, write
 
 
 class Saveable:
+    """What a model and each of its parts have in common."""
+
     def to_saved(self) -> Saved:
+        """The whole state, as `save_pretrained` would write it.
+
+        Returns:
+            The content of config.json as `config`, and that of model.safetensors as `tensors`.
+        """
         raise NotImplementedError
 
     def save_pretrained(self, folder: str | Path, files: Mapping[str, str | bytes] | None = None) -> None:
-        """Write config.json, model.safetensors and README.md into `folder`, and any further `files`."""
+        """Write config.json, model.safetensors and the card README.md. What describes people is saved too.
+
+        Args:
+            folder: The folder to write, which is created if need be. Other files in it stay.
+            files: The content of further files to write there, by file name.
+        """
         saved = self.to_saved()
         saved.files |= {CARD: render_card(saved.config), **(files or {})}
         write(Path(folder).expanduser(), saved)
 
     def push_to_hub(self, repo_id: str, **options: Any) -> str:
-        """Upload in one commit and return its URL. What describes people stays behind unless `include_people=True`.
+        """Upload the config, the weights and a card to the Hugging Face Hub, in one commit.
 
-        Also takes `private`, `token`, `revision` (a branch), `commit_message` and `license`.
+        Args:
+            repo_id: The repository, as "owner/name". It is created if need be.
+            **options: `include_people=True` also sends people's names, adapters, statistics and scores, which
+                otherwise stay behind. `private=True` creates a private repository. `token` is a Hub token, `revision`
+                a branch, `commit_message` the commit's title, and `license` a Hub licence id such as "mit".
+
+        Returns:
+            The URL of the commit.
         """
         return upload.push(self.to_saved(), repo_id, **options).url
 

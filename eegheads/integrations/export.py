@@ -24,9 +24,17 @@ class _Network(nn.Module):
 
 
 def export_model(model: Model, subject: str | None = None) -> torch.export.ExportedProgram:
-    """The model's `forward` for any number of trials from `model.prepare`, with adapters and statistics folded in.
+    """Turn a single model into a program that needs only torch, with its adapters and statistics folded in.
 
-    `subject` chooses whose weights and moments; None takes a stranger's. Filters and alignment stay outside.
+    Filtering, channel matching, resampling, input alignment and scaling stay outside the program.
+
+    Args:
+        model: A single model of any task. It is not changed. For a blend, export each of `model.members`.
+        subject: Whose adapter, calibration and session statistics to fold in. None takes those of a stranger.
+
+    Returns:
+        A program for `torch.export.save`. Its `module()` takes any number of trials as `model.prepare` gives them,
+        (trials, channels, samples), and returns (trials, labels): logits, or a regressor's numbers in their own unit.
     """
     model.require_single("Export")
     plain = model.merged(subject).requires_grad_(False)
