@@ -6,7 +6,10 @@ from collections.abc import Iterable
 
 
 class EEGHeadsError(ValueError):
-    """A problem that the user can mend. The message names the cause and the mend."""
+    """A problem that the user can mend. The message names the cause and what to do.
+
+    It is a `ValueError`. The command line prints it and ends with status 2.
+    """
 
 
 class MissingError(EEGHeadsError, FileNotFoundError):
@@ -14,7 +17,10 @@ class MissingError(EEGHeadsError, FileNotFoundError):
 
 
 class Notice(UserWarning):
-    """Something was done to the data, or is true of a result, that the user should know."""
+    """A warning that something was done to the data, or is true of a result, that the user should know.
+
+    The command line prints each one once, after "Note:". In Python, the `warnings` module can filter them.
+    """
 
 
 def notice(message: str) -> None:

@@ -15,7 +15,18 @@ if TYPE_CHECKING:
 
 @dataclass(frozen=True)
 class Signal:
-    """What one trial looks like: its channels, sampling rate in hertz and length in samples."""
+    """What one trial looks like. `trials.signal` gives that of your data.
+
+    Args:
+        ch_names: The names of the channels, in order.
+        sfreq: The sampling rate in hertz.
+        n_times: The length in samples.
+
+    Examples:
+        >>> from eegheads import Signal
+        >>> Signal(["C3", "C4"], sfreq=160, n_times=640).at_rate(200)
+        Signal(ch_names=['C3', 'C4'], sfreq=200.0, n_times=800)
+    """
 
     ch_names: Sequence[str]
     sfreq: float
@@ -33,15 +44,30 @@ class Signal:
 
     @property
     def duration(self) -> float:
+        """The length of a trial in seconds."""
         return self.n_times / self.sfreq
 
     def at_rate(self, sfreq: float) -> Signal:
+        """The same channels and duration at another rate.
+
+        Args:
+            sfreq: The new sampling rate in hertz.
+
+        Returns:
+            A signal whose length is rounded to whole samples.
+        """
         return Signal(self.ch_names, sfreq, max(1, round(self.duration * sfreq)))
 
 
 @dataclass(frozen=True)
 class FeatureSpec:
-    """The shape of one trial's tokens."""
+    """The shape of one trial's tokens. A token is a vector that describes one row in one stretch of time.
+
+    Args:
+        rows: The number of rows, which are usually electrodes. A backbone that mixes the electrodes has one row.
+        patches: The number of stretches of time.
+        width: The length of each token.
+    """
 
     rows: int
     patches: int
@@ -53,6 +79,7 @@ class FeatureSpec:
 
     @property
     def shape(self) -> tuple[int, int, int]:
+        """(rows, patches, width)."""
         return self.rows, self.patches, self.width
 
 
@@ -60,8 +87,11 @@ class FeatureSpec:
 class Features:
     """What a backbone hands to a head.
 
-    `cls` is (batch, width) and `tokens` is (batch, rows, patches, width), always Euclidean. `subjects` and `domains`
-    name each trial's person and session, as text or numbers; absent, all trials are one unknown subject.
+    Args:
+        cls: One vector for the whole trial, as (batch, width): the class token, or else the mean of the tokens.
+        tokens: (batch, rows, patches, width). They are always Euclidean; a hyperbolic head lifts them itself.
+        subjects: The name or number of each trial's person. Without them, all trials are one unknown subject's.
+        domains: The name or number of each trial's domain, which is one session of one subject.
     """
 
     cls: Tensor
@@ -71,6 +101,13 @@ class Features:
 
     @staticmethod
     def from_tokens(tokens: Tensor) -> Features:
-        """Features without a class token: the token mean stands in for it. (batch, tokens, width) is one row."""
+        """Make features without a class token, for which the mean of the tokens stands in.
+
+        Args:
+            tokens: (batch, rows, patches, width), or (batch, tokens, width), which becomes one row.
+
+        Returns:
+            Features that name no subjects or domains.
+        """
         tokens = tokens.unsqueeze(1) if tokens.ndim == 3 else tokens
         return Features(tokens.mean((1, 2)), tokens)

@@ -28,19 +28,39 @@ INFERENCE_BATCH = 32
 
 
 class Backbone(Part):
-    """A subclass sets `feature_spec` and writes `forward`, from (batch, channels, samples) to `Features`.
+    """The base of backbones, which turn a trial into tokens.
 
-    `signal` is what the backbone takes from the user's trials, and `input_signal` what `forward` gets after `convert`.
+    A subclass sets `feature_spec`, and writes `forward` from a tensor of (batch, channels, samples) to `Features`. The
+    arguments of its constructor that have defaults are its options.
+
+    Args:
+        signal: The channels, rate and length of the trials that the backbone is built for.
+
+    Attributes:
+        name: The name under which the class is registered.
+        options: The options that the backbone was built with.
+        signal: What the backbone takes from the user's trials.
+        input_signal: What `forward` gets after `convert`, which may resample or pair the channels.
+        feature_spec: The shape of one trial's tokens.
+        scale: The number of microvolts that `forward` gets as 1.
+        origin: Where the weights came from: their `fingerprint`, `source` and `revision`, and the `subjects` that they
+            were trained on. It is empty for fresh random weights.
+        lora: The settings of the shared LoRA that is wrapped around some of the layers, or None.
+        group_matcher: timm's description of depth, for layer-wise decay of the learning rate. Parameters that match
+            nothing count as the last layer.
+        tied_to_montage: False where the weights fit any channels and rate.
+        takes_domains: True where `forward` takes each trial's domain as a second argument.
+        adapter_targets: The last parts of the names of the layers that adapters act on by default.
+
+    Methods:
+        defaults: The class's options with their default values.
+        describe: The first line of the class's docstring, as `eegheads list` shows it.
     """
 
     feature_spec: FeatureSpec
-    #: timm's description of depth, for layer-wise decay. Parameters that match nothing count as the last layer.
     group_matcher: ClassVar[dict[str, str]] = {}
-    #: False where the weights fit any channels and rate.
     tied_to_montage = True
-    #: True where `forward` takes each trial's domain as a second argument.
     takes_domains = False
-    #: The last part of the names of the layers that adapters act on by default.
     adapter_targets: ClassVar = ("qkv", "query", "value", "spatial", "temporal", "pointwise", "bottleneck")
     scale: Tensor
 
@@ -51,28 +71,52 @@ class Backbone(Part):
         self.signal = self.input_signal = Signal(
             standard_names(signal.ch_names, "The signal"), signal.sfreq, signal.n_times
         )
-        #: Where the weights came from: their `fingerprint`, `source` and `revision`, and the `subjects` they saw.
         self.origin: dict[str, Any] = {}
-        #: The settings of the shared LoRA that is wrapped around some of the layers, if any.
         self.lora: dict[str, Any] | None = None
         self.register_buffer("scale", torch.tensor(20.0))
 
     def calibrate(self, chunks: Iterable[np.ndarray]) -> None:
-        """Take the scale from training trials in microvolts: their median root mean square."""
+        """Set `scale` to the median root mean square of the training trials.
+
+        Args:
+            chunks: Arrays of (trials, channels, samples) in microvolts.
+        """
         sizes = np.concatenate([np.sqrt(np.square(x, dtype=np.float64).mean((1, 2))) for x in chunks])
         self.scale.fill_(float(np.median(sizes)) or 1.0)
 
     def conform(self, x: np.ndarray, signal: Signal) -> np.ndarray:
-        """Trials of `signal` with the channels, their order and the rate of this backbone's own signal."""
+        """Give trials the channels, the order of channels and the rate of this backbone's `signal`.
+
+        Args:
+            x: (trials, channels, samples).
+            signal: The channels, rate and length of `x`. A channel that the backbone needs and `x` lacks is an error.
+
+        Returns:
+            (trials, channels, samples), of the same duration and unit.
+        """
         x = x[:, match_channels(self.signal.ch_names, signal.ch_names)]
         return resample(x, signal.sfreq, self.signal.sfreq, signal.at_rate(self.signal.sfreq).n_times)
 
     def convert(self, x: np.ndarray) -> np.ndarray:
-        """Conformed trials in microvolts as the input of `forward`."""
+        """Turn conformed trials into the input of `forward`. By default that only divides them by `scale`.
+
+        Args:
+            x: (trials, channels, samples) in microvolts, from `conform`.
+
+        Returns:
+            (trials, channels, samples), as `input_signal` describes them.
+        """
         return x / float(self.scale)
 
     def encode(self, trials: Trials) -> Features:
-        """Features in evaluation mode. Resamples, maps channels and scales, but does not filter."""
+        """Compute features in evaluation mode. This resamples, matches channels and scales, but does not filter.
+
+        Args:
+            trials: Trials that have the backbone's channels, in any order and at any rate.
+
+        Returns:
+            The features of all trials at once, with tokens of (trials, rows, patches, width).
+        """
         device, parts, domains = device_of(self), [], trials.domains
         with evaluating(self):
             for x in trials.chunks():
@@ -92,30 +136,51 @@ class Backbone(Part):
         return list(getattr(self, "blocks", ()))
 
     def record_subjects(self, subjects: Iterable[str]) -> None:
-        """Remember whom the weights were trained on, so that a later score on them is not called unseen."""
+        """Remember whom the weights were trained on, so that a later score on them is not called unseen.
+
+        Args:
+            subjects: Their names, which are added to `origin`.
+        """
         seen = {*self.origin.get("subjects", ()), *map(str, subjects)} - {UNKNOWN_SUBJECT}
         self.origin = {**self.origin, "subjects": sorted(seen)}
 
     def tensors(self, lora: bool = True) -> dict[str, Tensor]:
-        """The state dict, under keys that do not depend on how peft wraps a layer."""
+        """The state dict, under keys that do not depend on how peft wraps a layer.
+
+        Args:
+            lora: Include the tensors of a shared LoRA.
+
+        Returns:
+            The tensors by key.
+        """
         wrapping = r"\.base_layer|(?<=lora_[AB])\.default|(?<=lora_magnitude_vector)\.default\.weight"
         state = {re.sub(wrapping, "", key): value for key, value in self.state_dict().items()}
         return {key: value for key, value in state.items() if lora or ".lora_" not in key}
 
     def fingerprint(self) -> str:
-        """The identity of the base weights, apart from any LoRA and from the statistics of people."""
+        """A hash of the base weights, which leaves out any LoRA and the statistics of people."""
         return fingerprint(only_people(self.tensors(lora=False), lambda name: False))
 
     @property
     def config(self) -> dict[str, Any]:
+        """The name, signal, options, LoRA and origin that build this backbone again."""
         shape = {"name": self.name, "signal": asdict(self.signal), "options": self.options}
         return {**shape, "lora": self.lora, "origin": self.origin}
 
     def to_saved(self) -> Saved:
+        """The backbone's config and all its tensors."""
         return Saved({"kind": "backbone", "backbone": self.config}, prefixed("backbone.", self.tensors()))
 
     def push_to_hub(self, repo_id: str, **options: Any) -> str:
-        """Afterwards the backbone counts as published, so a head on it can be shared alone."""
+        """Upload the backbone. It then counts as published, so a head on it can be shared alone.
+
+        Args:
+            repo_id: The repository, as "owner/name". It is created if need be.
+            **options: As in `Model.push_to_hub`.
+
+        Returns:
+            The URL of the commit.
+        """
         pushed = upload.push(self.to_saved(), repo_id, **options)
         self.origin = {
             **self.origin,

@@ -16,7 +16,27 @@ def simulate(
     effect: float = 0.5,
     seed: int = 0,
 ) -> Trials:
-    """Imagining a hand damps the 10 Hz rhythm on the other side by `effect`. Each subject has a head of their own."""
+    """Simulate motor imagery, for examples and tests. A score on it says nothing about real EEG.
+
+    Imagining a hand damps a rhythm of 8 to 13 Hz on the other side of the head. Each subject mixes the sources in a way
+    of their own.
+
+    Args:
+        subjects: The number of people, who are called sim01, sim02 and so on.
+        trials_each: The number of trials of each person, half of each class, in four runs.
+        seconds: The length of a trial in seconds.
+        sfreq: The sampling rate in hertz.
+        effect: The share of the rhythm's amplitude that imagery removes, from 0 (nothing to learn) to 1.
+        seed: The same seed gives the same trials.
+
+    Returns:
+        Trials of eight channels, with the labels "left" and "right".
+
+    Examples:
+        >>> from eegheads import simulate
+        >>> simulate(subjects=2, trials_each=10)
+        Trials(20 trials, 2 subjects, 2 classes, 8 channels, 2 s at 128 Hz)
+    """
     rng = np.random.default_rng(seed)
     shape = (subjects, trials_each, len(_CHANNELS), round(seconds * sfreq))
     right = rng.permuted(np.tile(np.arange(trials_each) % 2, (subjects, 1)), axis=1)

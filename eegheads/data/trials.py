@@ -55,7 +55,43 @@ def _rest_of(find: Callable[[], Trials | None], subjects: np.ndarray, name: str 
 
 @dataclass(eq=False, repr=False)
 class Trials:
-    """Build with `load`, `from_epochs` or `from_arrays`; index like an array for a subset without a copy."""
+    """Windows of EEG of equal length, each with its label, subject, session and run.
+
+    Make them with `load`, `from_raw`, `from_epochs` or `from_arrays`, and not with the constructor. Index them like an
+    array, by position or by mask, to get a subset that shares their samples.
+
+    Attributes:
+        signal: The channels, the sampling rate and the length of a trial.
+        labels: (trials,), or (trials, targets) where there are several, or None.
+        label_names: The names of the columns that `labels` came from, if they came from any.
+        subjects: The name of each trial's person, as (trials,).
+        sessions: The name of each trial's session, as (trials,).
+        runs: The name of each trial's run, as (trials,).
+        recordings: The name of each trial's file, as (trials,).
+        onsets: The seconds from the start of the recording to each trial's event. They are NaN for trials that came
+            already cut.
+        ends: The seconds from the start of the recording to each trial's end, or likewise NaN.
+        metadata: Further columns with a value for each trial, such as those of participants.tsv.
+        account: What became of the `files` and `channels` that were given, and the `dropped_trials` by reason.
+        cut: The events, window and other choices that the trials were read with. A model remembers them.
+        filters: The filters that the trials have been through.
+        gain: The factor that data of arbitrary unit were scaled by, or None.
+        store: The samples that subsets share. Read `x` instead.
+        rows: Each trial's row of `store`.
+        source: The continuous recordings, if there are any, so that filters can act before the cutting.
+        find_rest: Reads the resting EEG when `rest` is first asked for.
+
+    Examples:
+        >>> import numpy as np
+        >>> from eegheads import Trials
+        >>> x = 20 * np.random.default_rng(0).standard_normal((4, 2, 250))
+        >>> labels, people = ["left", "right", "left", "right"], ["anna", "anna", "bob", "bob"]
+        >>> trials = Trials.from_arrays(x, labels, sfreq=250, ch_names=["C3", "C4"], unit="uV", subjects=people)
+        >>> trials
+        Trials(4 trials, 2 subjects, 2 classes, 2 channels, 1 s at 250 Hz)
+        >>> trials[trials.subjects == "bob"].x.shape
+        (2, 2, 250)
+    """
 
     store: np.ndarray
     rows: np.ndarray
@@ -65,21 +101,15 @@ class Trials:
     sessions: np.ndarray
     runs: np.ndarray
     recordings: np.ndarray
-    #: Seconds from the start of the recording to the trial's event and to its end; NaN if it came already cut.
     onsets: np.ndarray
     ends: np.ndarray
     cut: Cut = field(default_factory=Cut)
     filters: tuple[Filter, ...] = ()
-    #: The factor that data of arbitrary unit were scaled by.
     gain: float | None = None
-    #: Where there is a continuous signal to go back to, so that filters can act before the cutting.
     source: Source | None = None
     find_rest: Callable[[], Trials | None] = field(default_factory=_Rest)
-    #: What became of the `files` and `channels` that were given, and the `dropped_trials` by reason.
     account: dict[str, Any] = field(default_factory=dict)
-    #: Further columns with a value for each trial, such as those of participants.tsv.
     metadata: dict[str, np.ndarray] = field(default_factory=dict)
-    #: The columns that `labels` came from. With several, `labels` is (trials, columns).
     label_names: tuple[str, ...] = ()
 
     @classmethod
@@ -101,16 +131,35 @@ class Trials:
         filters: Sequence[Filter] = (),
         usual: Cut | None = None,
     ) -> Trials:
-        """Read files, folders, globs, a named set, MNE's Raw or Epochs, or a braindecode or MOABB data set.
+        """Read recordings, and cut them into trials.
 
-        `events` maps event names to labels, and `window` is in seconds from each. Without `events`, continuous
-        recordings are cut into fixed windows, and `labels` says where the labels are: "folders", a table of files, or
-        the name of a column of participants.tsv, events.tsv or the epochs' metadata, or of an array in an .npz. Several
-        names, in a list or with commas between, give several targets.
+        Args:
+            data: A file, folder or glob, or a list of them. Also the name of a public set, MNE's `Raw` or `Epochs`, or
+                a braindecode or MOABB data set.
+            events: The events that start trials, as a dict from event to label, or as a list of events that are their
+                own labels. Without them, continuous recordings are cut into back-to-back windows.
+            window: The start and the stop of a trial, in seconds from its event. Without events, only its length
+                counts.
+            labels: Where the labels are, if not in the events: "folders", the path of a table, or the name of a column
+                of participants.tsv, events.tsv or the epochs' metadata, or of an array in an .npz. Several names, in a
+                list or with commas between them, give several targets.
+            subjects: Overrules the guess at who is who: "folders", "files", or the path of a table with the columns
+                `file` and `subject`.
+            unit: The unit of the stored numbers, where the files lack it or get it wrong: "V", "mV", "uV" or
+                "arbitrary".
+            sfreq: The sampling rate in hertz of text files that have no time column.
+            rename: New names for channels, as a dict from old to new, or the path of a table with the columns `old` and
+                `new`.
+            channels: Keep these channels and no others. By default, the good EEG channels are kept.
+            rest: The event that starts resting EEG, or the path of other recordings that hold it. By default, rest is
+                the two seconds before each cue.
+            allow_gaps: Drop the trials that span a gap in a text file's clock, instead of raising an error.
+            skip_bad: Go on without the files that cannot be read, and name each in a notice.
+            filters: Filters to apply at once, which spares large data a second reading.
+            usual: A model's own cut, which fills in what is not given. `Model.load_trials` passes it.
 
-        `subjects` overrules the guess at who is who: "folders", "files", or a table
-        of file and subject. `rest` names an event or other recordings that hold resting EEG. `filters`
-        spares large data a second reading. `usual` is a model's own cut, which fills in what is not given.
+        Returns:
+            The trials in microvolts, with the channels that all recordings share and at the highest of their rates.
         """
         event = None if rest is None or is_recording(rest) else str(rest)
         names = read_renaming(rename) if isinstance(rename, str | Path) else rename
@@ -126,7 +175,17 @@ class Trials:
 
     @classmethod
     def from_epochs(cls, epochs: Any, subject: Any = None, session: Any = None, run: Any = None) -> Trials:
-        """The good EEG channels of `mne.Epochs`, labelled by event name."""
+        """Take the good EEG channels of MNE's epochs, labelled by the names of their events.
+
+        Args:
+            epochs: An `mne.Epochs`.
+            subject: One name for all epochs, or one for each. By default it comes from their metadata.
+            session: Likewise, the session.
+            run: Likewise, the run.
+
+        Returns:
+            One trial for each epoch, in microvolts.
+        """
         recording = mne_objects.from_epochs(epochs, "epochs", Cut())
         named = {"subjects": subject, "sessions": session, "runs": run}
         recording.groups |= {key: value for key, value in named.items() if value is not None}
@@ -134,7 +193,18 @@ class Trials:
 
     @classmethod
     def from_raw(cls, raw: Any, events: Any = None, window: Any = None, subject: Any = None, **reading: Any) -> Trials:
-        """`load` for one subject's `mne.io.Raw`, or a list of their runs."""
+        """Cut one subject's continuous recording into trials.
+
+        Args:
+            raw: An `mne.io.Raw`, or a list of the subject's runs.
+            events: As in `load`.
+            window: As in `load`, in seconds from each event.
+            subject: The person's name.
+            **reading: Further arguments of `load`.
+
+        Returns:
+            The trials in microvolts.
+        """
         trials = cls.load(raw, events, window, **reading)
         return trials if subject is None else trials.renamed(str(subject))
 
@@ -154,10 +224,23 @@ class Trials:
         label_names: Sequence[str] = (),
         metadata: Mapping[str, Any] | None = None,
     ) -> Trials:
-        """`x` is (trials, channels, samples) in `unit`, which must be given: V, mV, uV or arbitrary.
+        """Make trials from arrays that are cut already.
 
-        `rest` is an array like `x` with a stretch of resting EEG for each trial, or `Trials` of rest. `labels` is
-        (trials,), or (trials, targets) with their `label_names`. `metadata` has further columns, such as confounds.
+        Args:
+            x: The samples, as (trials, channels, samples) in `unit`.
+            labels: (trials,), or (trials, targets) where there are several.
+            sfreq: The sampling rate in hertz.
+            ch_names: The name of each channel.
+            unit: "V", "mV", "uV" or "arbitrary". It must be given, since it is never guessed.
+            subjects: One name for all trials, or one for each. Scores on unseen people need these.
+            sessions: Likewise, the sessions.
+            runs: Likewise, the runs.
+            rest: Resting EEG: an array like `x` with one stretch for each trial, or `Trials`.
+            label_names: The name of each column of `labels`.
+            metadata: Further columns by name, such as confounds, each with a value for each trial.
+
+        Returns:
+            The trials in microvolts.
         """
         groups = {"subjects": subjects, "sessions": sessions, "runs": runs}
         trials = cls._from_recording(from_array("array", x, labels, sfreq, ch_names, unit, **groups))
@@ -196,13 +279,13 @@ class Trials:
 
     @property
     def x(self) -> np.ndarray:
-        """(trials, channels, samples) in microvolts."""
+        """The samples, as (trials, channels, samples) in microvolts."""
         whole = len(self) == len(self.store) and (self.rows == np.arange(len(self))).all()
         return self.store if whole else self.store[self.rows]
 
     @property
     def shape(self) -> tuple[int, ...]:
-        """That of `x`. With it, scikit-learn indexes trials as it does an array."""
+        """The shape of `x`. With it, scikit-learn indexes trials as it does an array."""
         return (len(self), *self.store.shape[1:])
 
     @property
@@ -212,22 +295,37 @@ class Trials:
 
     @property
     def domains(self) -> np.ndarray:
-        """Each trial's subject and session."""
+        """Each trial's domain, as (trials,). A domain is one session of one subject, named "subject/session"."""
         return np.char.add(np.char.add(np.asarray(self.subjects, str), "/"), np.asarray(self.sessions, str))
 
     @property
     def rest(self) -> Trials | None:
-        """Stretches of resting EEG of the subjects of these trials, if there are any."""
+        """Stretches of resting EEG of the subjects of these trials, or None if there are none."""
         return _rest_of(self.find_rest, self.subjects)
 
     def with_rest(self, rest: Trials) -> Trials:
-        """Rest is matched to trials by subject; where each side has just one, they are taken to be the same person."""
+        """Attach resting EEG, which a hypernetwork needs.
+
+        Args:
+            rest: Stretches of rest, which are matched to the trials by subject. Where each side has just one subject,
+                they are taken to be the same person.
+
+        Returns:
+            The same trials with that rest.
+        """
         if len(set(self.subjects)) == len(set(rest.subjects)) == 1:
             rest = replace(rest, subjects=np.full(len(rest), self.subjects[0]))
         return replace(self, find_rest=_Rest(rest))
 
     def renamed(self, subject: str) -> Trials:
-        """These trials, and their rest, as those of one `subject`."""
+        """Give all trials, and their rest, to one person.
+
+        Args:
+            subject: The person's name.
+
+        Returns:
+            The renamed trials. These trials do not change.
+        """
         find_rest = _Rest(find=partial(_rest_of, self.find_rest, self.subjects, subject))
         return replace(self, subjects=np.full(len(self), subject), find_rest=find_rest)
 
@@ -276,6 +374,14 @@ class Trials:
         )
 
     def class_numbers(self, classes: Sequence[Any]) -> np.ndarray:
+        """Turn the labels into numbers. A label that is not among the classes is an error.
+
+        Args:
+            classes: The classes, in order.
+
+        Returns:
+            Each trial's position in `classes`, as (trials,).
+        """
         number = {str(label): index for index, label in enumerate(classes)}
         if self.labels is None:
             raise EEGHeadsError("The trials have no labels. Give labels, or --events.")
@@ -296,7 +402,17 @@ class Trials:
         return (self.store[self.rows[span]] for span in spans(len(self), self.store[0].size))
 
     def filter(self, band: tuple[float, float] | None = None, notch: float | None = None) -> Trials:
-        """Filtered trials: on the continuous recording where there is one, else each trial alone."""
+        """Filter with zero phase: on the continuous recording where there is one, and otherwise each trial alone.
+
+        A model that is fitted to the result remembers the filter, and applies it to new trials.
+
+        Args:
+            band: The lower and upper edge in hertz. An edge at 0, or at or past half the sampling rate, is left open.
+            notch: A frequency to remove, in hertz, such as 50.
+
+        Returns:
+            The filtered trials. These trials do not change.
+        """
         return self.with_filters([Filter(band, notch)])
 
     def isolated(self) -> Trials:
@@ -305,7 +421,14 @@ class Trials:
         return alone if self.source is None else replace(alone, store=self.source.read(), filters=())
 
     def with_filters(self, filters: Sequence[Filter]) -> Trials:
-        """Apply those of `filters` that these trials have not been through."""
+        """Apply the filters that these trials have not been through yet.
+
+        Args:
+            filters: Filters such as those in the `filters` of other trials.
+
+        Returns:
+            The filtered trials, or these trials themselves if there is nothing to do.
+        """
         new = tuple(settings for settings in filters if settings and settings not in self.filters)
         if not new:
             return self

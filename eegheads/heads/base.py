@@ -24,10 +24,30 @@ HEADS: "Registry[Head]" = Registry("head", "eegheads.heads")
 
 
 class Head(Part):
-    """A subclass writes `embed`, and sets `classifier` to the module that turns that vector into logits."""
+    """The base of heads, which pool a trial's tokens into one vector and turn that into outputs.
+
+    A subclass writes `embed`, and sets `classifier`. The arguments of its constructor that have defaults are its
+    options.
+
+    Args:
+        spec: The shape of the tokens, as in `backbone.feature_spec`.
+        num_labels: The number of outputs: one for each class or target.
+
+    Attributes:
+        name: The name under which the class is registered.
+        options: The options that the head was built with.
+        classifier: The module that turns (batch, size) from `embed` into (batch, num_labels).
+        fixed_embedding: True where `embed` has no weights, state or randomness. A probe then runs it once for each
+            trial, and the ridge solver can fit the head.
+        surroundings: Set by the model around this head. It gives what must be saved with the head to build that model
+            again.
+
+    Methods:
+        defaults: The class's options with their default values.
+        describe: The first line of the class's docstring, as `eegheads list` shows it.
+    """
 
     classifier: nn.Module
-    #: True where `embed` has no weights, state or randomness; a probe then runs it once for each trial.
     fixed_embedding = False
 
     def __init__(self, spec: FeatureSpec, num_labels: int) -> None:
@@ -35,29 +55,70 @@ class Head(Part):
         if not isinstance(num_labels, int) or num_labels < 1:
             raise EEGHeadsError(f"A head needs a whole number of outputs, at least one; num_labels is {num_labels!r}.")
         self.spec, self.num_labels = spec, num_labels
-        #: Set by the model around this head: what must be saved with the head to build that model again.
         self.surroundings: Callable[[], Saved] | None = None
 
     def settle(self, option: str, value: Any, on_course: Any, otherwise: Any) -> Any:
-        """What an option left at "auto" means on these tokens. The choice is what gets saved."""
+        """Decide what an option that was left at "auto" means on these tokens. That choice is what gets saved.
+
+        Args:
+            option: The option's name.
+            value: Its given value.
+            on_course: What "auto" means where the tokens are a time course, as those of EEGNet are.
+            otherwise: What it means on other tokens.
+
+        Returns:
+            The value to use.
+        """
         if value == "auto":
             value = self.options[option] = on_course if isinstance(self.spec, TimeCourse) else otherwise
         return value
 
     def use_summary(self, summary: Summary | None, otherwise: Summary | None = "mean") -> int:
-        """Set `self.summary`, and give the length of that vector."""
+        """Choose the plain summary of the tokens that `beside_summary` adds, and keep it as `self.summary`.
+
+        Args:
+            summary: "cls", "mean", "course" for the mean token of each of up to 16 stretches of time, None for no
+                summary, or "auto", which is "course" on a time course.
+            otherwise: What "auto" means on other tokens.
+
+        Returns:
+            The length of the summary.
+        """
         self.summary = self.settle("summary", summary, "course", otherwise)
         return self.spec.width * (min(self.spec.patches, SEGMENTS) if self.summary == "course" else bool(self.summary))
 
     def beside_summary(self, features: Features, vector: Tensor) -> Tensor:
-        """The summary that `use_summary` chose, if any, followed by `vector`."""
+        """Put the summary that `use_summary` chose before a vector of the head's own.
+
+        Args:
+            features: The backbone's features.
+            vector: (batch, size).
+
+        Returns:
+            (batch, the length of the summary + size).
+        """
         return torch.cat([summarize(features, self.summary), vector], -1) if self.summary else vector
 
     def embed(self, features: Features) -> Tensor:
-        """The pooled vector (batch, size), before any standardising and the last layer."""
+        """Pool the tokens. A subclass writes this.
+
+        Args:
+            features: The backbone's features, with tokens of `(batch, *spec.shape)`.
+
+        Returns:
+            The pooled vector as (batch, size), before any standardising and the last layer.
+        """
         raise NotImplementedError
 
     def forward(self, features: Features) -> Tensor:
+        """Check the shape of the tokens, and compute `classifier(embed(features))`.
+
+        Args:
+            features: The backbone's features, with tokens of `(batch, *spec.shape)`.
+
+        Returns:
+            The outputs as (batch, num_labels), which for classification are logits.
+        """
         if tuple(features.tokens.shape[1:]) != self.spec.shape:
             raise EEGHeadsError(
                 f"This {self.name} head takes tokens of (rows, patches, width) = {self.spec.shape}; found "
@@ -77,11 +138,13 @@ class Head(Part):
 
     @property
     def config(self) -> dict[str, Any]:
+        """The name, shapes and options that build this head again."""
         steps = {k: v for module in self.modules() if isinstance(module, Regroup) for k, v in module.steps.items()}
         shape = {"spec": asdict(self.spec), "num_labels": self.num_labels}
         return {"name": self.name, **shape, "options": self.options, "regroup": steps}
 
     def to_saved(self) -> Saved:
+        """The head with all else that its model needs, except the weights of the base backbone."""
         around = self.surroundings() if self.surroundings else Saved({}, {})
         others = {key: value for key, value in around.tensors.items() if not key.startswith("head.")}
         config = {**around.config, "kind": "head", "head": self.config}

@@ -11,10 +11,28 @@ from eegheads.training.building import match_labels
 
 
 class TrialDataset(torch.utils.data.Dataset):
-    """Each item holds the arguments of `model.forward` as tensors, so any default collator will do.
+    """Trials as a torch data set, for a training loop of your own or a transformers Trainer.
 
-    `calibrate=True` marks the training set: the model takes its labels, scale, alignment and subjects from it. Build
-    that one first, and before any optimiser.
+    Each item is a dict of tensors with the arguments of `model.forward`, so any default collator will do.
+
+    Args:
+        model: A single model, which prepares the trials as its input.
+        trials: The trials. If they have labels, those that lack one are left out.
+        calibrate: Marks the training set, from which the model takes its labels, scale, alignment and subjects. Build
+            that one first, and before any optimiser.
+
+    Attributes:
+        x: The prepared trials, as (trials, channels, samples).
+        columns: The other arguments, each with a row for each trial: `subjects`, `domains` and any `labels`.
+
+    Examples:
+        >>> from torch.utils.data import DataLoader
+        >>> from eegheads import TrialDataset, build_model, simulate
+        >>> trials = simulate(subjects=2, trials_each=4, seconds=1)
+        >>> model = build_model("scratch", trials)
+        >>> batch = next(iter(DataLoader(TrialDataset(model, trials, calibrate=True), batch_size=4)))
+        >>> sorted(model(**batch))
+        ['logits', 'loss']
     """
 
     def __init__(self, model: Model, trials: Trials, calibrate: bool = False) -> None:

@@ -27,12 +27,31 @@ def _one_each(name: str, values: Any, trials: Trials) -> np.ndarray:
 
 
 class EEGEstimator(ClassifierMixin, BaseEstimator):
-    """Takes `mne.Epochs`, `Trials`, or arrays (trials, channels, samples) with `sfreq` and `unit`.
+    """A recipe as a scikit-learn estimator, for pipelines, cross-validation and MOABB.
 
-    `settings` are those of `--set`. Subjects come from `groups` or from a `subject` column of the epochs' metadata;
-    without either, the trials to predict count as one new person. `device` is as in `fit`. With the `task`
-    "regression" it is a regressor, and with "multilabel" `y` has a column of 0 and 1 for each label. The fitted `Model`
-    is `model_`.
+    Args:
+        recipe: A name from `eegheads list`, or a .toml file.
+        backbone: A backbone in place of the recipe's.
+        head: A head in place of the recipe's.
+        epochs: The number of passes over the training data, in place of the recipe's.
+        seed: The seed, in place of the recipe's.
+        settings: Further changes to the recipe, with the keys of `--set`, such as `{"train.lr": 0.01}`.
+        sfreq: The sampling rate in hertz. It is needed for arrays only.
+        ch_names: The names of an array's channels. By default they are Ch1, Ch2 and so on.
+        unit: The unit of an array: "V", "mV", "uV" or "arbitrary". It is needed for arrays only.
+        device: Where to compute, as in `eegheads.fit`.
+        task: "classification", "regression" or "multilabel".
+
+    Attributes:
+        model_: The fitted `Model`.
+        classes_: The labels in the order of the columns of `predict_proba`. A regressor has none.
+
+    Examples:
+        >>> from eegheads import EEGEstimator, simulate
+        >>> trials = simulate(subjects=3, trials_each=8, seconds=1)
+        >>> estimator = EEGEstimator("scratch", epochs=1, sfreq=128, unit="uV")
+        >>> estimator.fit(trials.x, trials.labels, groups=trials.subjects).predict_proba(trials.x[:5]).shape
+        (5, 2)
     """
 
     def __init__(
@@ -54,6 +73,18 @@ class EEGEstimator(ClassifierMixin, BaseEstimator):
         self.device, self.task = device, task
 
     def fit(self, X: Any, y: Any = None, groups: Any = None) -> Self:
+        """Train a new model on the trials, without holding any out for a score.
+
+        Args:
+            X: `mne.Epochs`, `Trials`, or an array of (trials, channels, samples) in `unit`.
+            y: Classes or numbers as (trials,), or (trials, labels) for several targets or for the 0 and 1 of
+                multilabel. By default, the labels that `X` has.
+            groups: Each trial's subject, as (trials,). By default they come from `Trials` or from a `subject` column of
+                the epochs' metadata; without either, all trials are one person's.
+
+        Returns:
+            This estimator.
+        """
         named = {"backbone": self.backbone, "head": self.head, "epochs": self.epochs, "seed": self.seed}
         chosen = {key: value for key, value in named.items() if value is not None}
         recipe = Recipe.load(self.recipe, {**(self.settings or {}), **chosen})
@@ -73,15 +104,42 @@ class EEGEstimator(ClassifierMixin, BaseEstimator):
 
     @available_if(lambda self: self.task != "regression")
     def predict_proba(self, X: Any, groups: Any = None) -> np.ndarray:
+        """The probability of each class or label. A regressor does not have this method.
+
+        Args:
+            X: As in `fit`.
+            groups: As in `predict`.
+
+        Returns:
+            An array of (trials, labels), in the order of `classes_`.
+        """
         check_is_fitted(self)
         return self.model_.predict_proba(self._trials(X, groups, "new"))
 
     def predict(self, X: Any, groups: Any = None) -> np.ndarray:
+        """The answer for each trial.
+
+        Args:
+            X: As in `fit`.
+            groups: Each trial's subject. Where neither this nor `X` names any, the trials count as one new person's.
+
+        Returns:
+            What `Model.predict` gives: (trials,), or (trials, labels) where there are several.
+        """
         check_is_fitted(self)
         return self.model_.predict(self._trials(X, groups, "new"))
 
     def score(self, X: Any, y: Any, sample_weight: Any = None) -> float:
-        """As everywhere in scikit-learn: the accuracy, or for regression R²."""
+        """The plain accuracy, or for regression R², as everywhere in scikit-learn.
+
+        Args:
+            X: As in `fit`.
+            y: The true labels.
+            sample_weight: A weight for each trial, as (trials,).
+
+        Returns:
+            The score. Unlike those of `eegheads.fit`, it is not balanced over classes or subjects.
+        """
         kind = RegressorMixin if self.task == "regression" else ClassifierMixin
         return kind.score(self, X, y, sample_weight)
 

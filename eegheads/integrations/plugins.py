@@ -2,6 +2,7 @@
 
 import tempfile
 import warnings
+from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -17,15 +18,61 @@ from eegheads.layers.part import Part
 from eegheads.models.auto import AutoBackbone, AutoHead
 from eegheads.models.single import EEGClassifier
 from eegheads.utils.devices import forked_rng
-from eegheads.utils.registry import Registry
+from eegheads.utils.registry import Class, Registry
 
-register_head, register_backbone, register_adapter = HEADS.register, BACKBONES.register, ADAPTERS.register
 _REGISTRIES: tuple[Registry, ...] = (HEADS, BACKBONES, ADAPTERS)
 _GRIDS = (FeatureSpec(1, 1, 8), FeatureSpec(1, 40, 16), FeatureSpec(6, 3, 24))
 
 
+def register_head(name: str) -> Callable[[Class], Class]:
+    """Make a subclass of `Head` available to recipes, commands and saved models.
+
+    Args:
+        name: What users will call it, as in `--head NAME`. No other head may have that name.
+
+    Returns:
+        A decorator for the class.
+    """
+    return HEADS.register(name)
+
+
+def register_backbone(name: str) -> Callable[[Class], Class]:
+    """Make a subclass of `Backbone` available to recipes, commands and saved models.
+
+    Args:
+        name: What users will call it, as in `--backbone NAME`. No other backbone may have that name.
+
+    Returns:
+        A decorator for the class.
+    """
+    return BACKBONES.register(name)
+
+
+def register_adapter(name: str) -> Callable[[Class], Class]:
+    """Make a subclass of `SubjectAdapter` available to recipes, commands and saved models.
+
+    Args:
+        name: What users will call it, as in `--adapter NAME`. No other adapter may have that name.
+
+    Returns:
+        A decorator for the class.
+    """
+    return ADAPTERS.register(name)
+
+
 def check_plugin(part: type[Part] | str) -> None:
-    """Raise an EEGHeadsError that names the first rule that a registered head, backbone or adapter breaks."""
+    """Check that a head, backbone or adapter keeps the contract, by training it on a few simulated trials.
+
+    Args:
+        part: The registered class, or its name.
+
+    Raises:
+        EEGHeadsError: The message names the first rule that the part breaks.
+
+    Examples:
+        >>> from eegheads import check_plugin
+        >>> check_plugin("linear")
+    """
     known = [(name, registry[name]) for registry in _REGISTRIES for name in registry.names()]
     if isinstance(part, str):
         if part not in dict(known):

@@ -31,9 +31,22 @@ def names_as_bytes(names: Iterable[object]) -> Tensor:
 
 
 class Roster(nn.Module):
-    """Row 0 of each table serves anyone unknown, and a newcomer starts as a copy of it.
+    """Tensors with one named row for each person or session, who may arrive at any time.
 
-    The names travel in the state dict, as bytes of JSON, so that saving and loading restore the whole roster.
+    Row 0 of each table serves anyone unknown, and a newcomer starts as a copy of it. `roster["key"]` gives a whole
+    table, as (1 + names, ...). The names travel in the state dict, so saving and loading restore the whole roster.
+
+    Args:
+        **first_rows: Row 0 of each table, under the table's key. An `nn.Parameter` makes a table that is trained, and a
+            plain tensor makes a buffer.
+
+    Examples:
+        >>> import torch
+        >>> from eegheads import Roster
+        >>> people = Roster(offset=torch.zeros(3))
+        >>> people.add(["anna", "bob"])
+        >>> people["offset"].shape, people.rows(["bob", "stranger"])
+        (torch.Size([3, 3]), tensor([2, 0]))
     """
 
     def __init__(self, **first_rows: Tensor) -> None:
@@ -48,6 +61,7 @@ class Roster(nn.Module):
 
     @property
     def names(self) -> list[str]:
+        """Who has a row, in the order of the rows from 1 on."""
         return list(self._row_of)
 
     def __contains__(self, name: object) -> bool:
@@ -57,22 +71,53 @@ class Roster(nn.Module):
         return getattr(self, table)
 
     def row(self, name: str | None) -> int:
+        """Find one row.
+
+        Args:
+            name: A person or session.
+
+        Returns:
+            The number of their row, or 0 if they have none.
+        """
         return self._row_of.get(name, 0)  # type: ignore[arg-type]
 
     def rows(self, names: Iterable[str | None]) -> Tensor:
+        """Find the rows of a batch.
+
+        Args:
+            names: A person or session for each trial.
+
+        Returns:
+            The row numbers as (batch,), on the device of the tables, with 0 for anyone unknown.
+        """
         return torch.tensor([self.row(name) for name in names], device=self[self._tables[0]].device)
 
     def add(self, names: Iterable[str | None]) -> None:
+        """Give each newcomer a copy of row 0. The tables are replaced, so an optimiser must be built afterwards.
+
+        Args:
+            names: People or sessions. Those that have a row already keep it, and None is skipped.
+        """
         if new := [str(name) for name in dict.fromkeys(names) if name is not None and name not in self]:
             self._arrange(self.names + new)
 
     def remove(self, names: Iterable[str]) -> None:
+        """Delete rows.
+
+        Args:
+            names: People or sessions. Those that have no row are skipped.
+        """
         if leaving := set(names) & self._row_of.keys():
             self._arrange([name for name in self.names if name not in leaving])
 
     @torch.no_grad()
     def take(self, names: list[str], tables: Mapping[str, Tensor]) -> None:
-        """Add or overwrite people from another roster's tables."""
+        """Add or overwrite people from another roster.
+
+        Args:
+            names: The other roster's names.
+            tables: Its tables by key, each as (1 + names, ...). Their row 0 is not taken.
+        """
         if any(tables[key].shape != (len(names) + 1, *self[key].shape[1:]) for key in self._tables):
             raise EEGHeadsError("The saved rows do not fit this model's tables. Use the model that they came from.")
         self.add(names)

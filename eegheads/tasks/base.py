@@ -16,27 +16,34 @@ Table = dict[str, np.ndarray]
 
 
 class Task:
-    """The only object that knows what the outputs of a head mean.
+    """The only object that knows what the outputs of a head mean. `model.task` is one.
 
-    A head gives *outputs*, (trials, labels) on a scale where zero says nothing and where a blend can add them up. The
-    task turns them into *estimates* of the same shape, such as probabilities, and those into the user's *answers*.
-    *Targets* are the labels of trials in the form that the task's own methods take.
+    A head gives *outputs*, as (trials, labels), on a scale where zero says nothing and where a blend can add them up.
+    The task turns them into *estimates* of the same shape, such as probabilities, and those into the user's *answers*.
+
+    *Targets* are the labels of trials in the form that the task's methods take. For classification they are class
+    numbers as (trials,). For regression and multilabel they are floats as (trials, labels), with NaN where one is
+    missing. A *table* is a dict of columns with a row for each trial, like `result.predictions`.
 
     Args:
         labels: The name of each output.
+
+    Attributes:
+        name: The name under which the class is registered, such as "regression".
+        headline: The metric that leads a report.
+        less_is_better: Whether a lower headline is the better one.
+        noun: What the labels are called in a message.
+        chance_words: What a model that has learned nothing is measured against.
+        independent: Whether each output has a meaning alone. If not, only their differences do.
+        curvature: The usual second derivative of the loss in an output, which sets the size of a Newton step.
     """
 
     name: ClassVar[str]
-    #: The metric that leads a report, and whether less of it is better.
     headline: ClassVar[str]
     less_is_better: ClassVar[bool] = False
-    #: What the labels are called in a message.
     noun: ClassVar[str]
-    #: What a model that has learned nothing is measured against.
     chance_words: ClassVar[str] = "chance"
-    #: Whether each output has a meaning alone. If not, only their differences do, and `weights` has one axis.
     independent: ClassVar[bool] = False
-    #: The usual second derivative of the loss in an output, which sets the size of a Newton step.
     curvature: ClassVar[float] = 0.3
 
     def __init__(self, labels: Sequence[Any]) -> None:
@@ -54,11 +61,25 @@ class Task:
 
     @classmethod
     def of(cls, trials: Trials) -> Self:
-        """The task that the labels of `trials` pose."""
+        """Make the task that the labels of some trials pose.
+
+        Args:
+            trials: Labelled trials.
+
+        Returns:
+            A task with their classes or targets.
+        """
         raise NotImplementedError
 
     def matched(self, trials: Trials) -> Self:
-        """The task of `trials` for a head of this size. Labels that are the same keep their order."""
+        """Find the task of some trials for a head of this size. Another number of labels is an error.
+
+        Args:
+            trials: Labelled trials.
+
+        Returns:
+            This task if it has the same labels, in whatever order, and otherwise a new one.
+        """
         found = self.of(trials)
         if len(found.labels) != len(self.labels):
             raise EEGHeadsError(
@@ -68,50 +89,132 @@ class Task:
         return self if set(found.labels) == set(self.labels) else found
 
     def calibrate(self, trials: Trials) -> None:
-        """Take what is needed from the labels of the training trials."""
+        """Take what is needed from the training labels, such as the mean and scale of a regression's targets.
+
+        Args:
+            trials: The training trials.
+        """
 
     def targets(self, trials: Trials) -> np.ndarray:
-        """The targets of `trials`, or an error if their labels do not fit this task."""
+        """Turn labels into targets, or raise an error if they do not fit this task.
+
+        Args:
+            trials: Labelled trials.
+
+        Returns:
+            Class numbers as (trials,), or floats as (trials, labels).
+        """
         raise NotImplementedError
 
     def labelled(self, trials: Trials) -> Trials:
-        """Those of `trials` that have any target, with a notice of what is missing."""
+        """Leave out the trials that have no target at all, with a notice of what is missing.
+
+        Args:
+            trials: Trials whose labels may have gaps.
+
+        Returns:
+            The others.
+        """
         return trials
 
     def alone(self, number: int) -> Self:
-        """The task of one output, where the outputs are `independent`."""
+        """Take one output by itself. The outputs must be `independent`.
+
+        Args:
+            number: The position of the output, from 0.
+
+        Returns:
+            A task with that one label.
+        """
         raise NotImplementedError
 
     def strata(self, trials: Trials) -> np.ndarray:
-        """A name for each trial's kind of label. Splits and batches try to take some of every kind."""
+        """Name each trial's kind of label. Splits and batches try to take some of every kind.
+
+        Args:
+            trials: Labelled trials.
+
+        Returns:
+            A name for each, as (trials,).
+        """
         raise NotImplementedError
 
     def untrained(self, trials: Trials, title: str | None = None) -> list[Any]:
-        """The labels that `trials` cannot teach. With the `title` of a fold, also say so, or refuse the fold."""
+        """Find the labels that some trials cannot teach, such as a class that none of them has.
+
+        Args:
+            trials: The training trials.
+            title: The name of their fold. With it, a notice says what is missing, or an error refuses the fold.
+
+        Returns:
+            Those labels.
+        """
         raise NotImplementedError
 
     # Training
 
     def weights(self, targets: np.ndarray, subjects: np.ndarray | None = None, balanced: bool = True) -> np.ndarray:
-        """Weights of mean one for `losses`: the `subjects` count alike, and if `balanced`, so do the classes."""
+        """Weigh the trials for `losses`.
+
+        Args:
+            targets: The trials' targets.
+            subjects: Each trial's person, as (trials,). With them, each person counts the same.
+            balanced: Let each class count the same too.
+
+        Returns:
+            Weights with a mean of one: (trials,), or (trials, labels) where the outputs are `independent`.
+        """
         raise NotImplementedError
 
     def losses(self, outputs: Tensor, targets: Tensor, smoothing: float = 0.0) -> Tensor:
-        """The loss of each trial, in the shape of `weights`."""
+        """Compute the loss that training minimises.
+
+        Args:
+            outputs: (trials, labels).
+            targets: The trials' targets.
+            smoothing: The share of label smoothing, from 0 to 1. Regression has none.
+
+        Returns:
+            The loss of each trial, in the shape of `weights`.
+        """
         raise NotImplementedError
 
     def ridge_targets(self, targets: np.ndarray) -> np.ndarray:
-        """The outputs (trials, labels) that a least-squares fit aims at."""
+        """Give the outputs that a least-squares fit aims at.
+
+        Args:
+            targets: The trials' targets.
+
+        Returns:
+            (trials, labels).
+        """
         raise NotImplementedError
 
     def agreement(self, outputs: np.ndarray, targets: np.ndarray, subjects: np.ndarray | None = None) -> float:
-        """The cosine between `outputs` and the truth, weighted as the scores are. It is smoother than a score."""
+        """Measure how well outputs point towards the truth. This is smoother than a score.
+
+        Args:
+            outputs: (trials, labels).
+            targets: The trials' targets.
+            subjects: As in `weights`.
+
+        Returns:
+            The weighted cosine between `outputs` and `ridge_targets`, from −1 to 1.
+        """
         root = np.sqrt(self.weights(targets, subjects)).reshape(len(targets), -1)
         truth, outputs = root * self.ridge_targets(targets), root * outputs
         return float((truth * outputs).sum() / (np.linalg.norm(truth) * np.linalg.norm(outputs) + 1e-30))
 
     def loss_and_slope(self, outputs: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """`losses` for arrays, and their gradient in `outputs`."""
+        """Compute `losses` for arrays, with their gradient.
+
+        Args:
+            outputs: (trials, labels).
+            targets: The trials' targets.
+
+        Returns:
+            The losses in the shape of `weights`, and their gradient in the outputs as (trials, labels).
+        """
         raise NotImplementedError
 
     def stack(
@@ -122,7 +225,18 @@ class Task:
         shrinkage: float = 0.02,
         offset: np.ndarray | float = 0.0,
     ) -> np.ndarray:
-        """The non-negative weights under which `offset` plus the sum of held-out `outputs` has the least loss."""
+        """Find the weights of a blend, under which the sum of several models' outputs has the least loss.
+
+        Args:
+            outputs: Each model's outputs on trials that it was not trained on, as (trials, labels).
+            targets: The trials' targets.
+            subjects: As in `weights`.
+            shrinkage: The penalty on the squared weights. It is lessened beyond 200 trials.
+            offset: Outputs that are added to the sum as they are.
+
+        Returns:
+            A non-negative weight for each model.
+        """
         from scipy.optimize import minimize
 
         sizes = np.array([each.std() + 1e-30 for each in outputs])
@@ -139,94 +253,247 @@ class Task:
     # From outputs to answers
 
     def finished(self, outputs: Tensor) -> Tensor:
-        """What a model's `forward` returns for the `outputs` of its head."""
+        """Give what a model's `forward` returns.
+
+        Args:
+            outputs: The head's outputs, as (batch, labels).
+
+        Returns:
+            The same logits, or for regression numbers in the labels' own unit.
+        """
         return outputs
 
     def estimates(self, outputs: np.ndarray) -> np.ndarray:
-        """What `outputs` say, such as probabilities. They may be averaged over a person's trials."""
+        """Turn outputs into estimates, which may be averaged over a person's trials.
+
+        Args:
+            outputs: (trials, labels).
+
+        Returns:
+            Probabilities, or numbers in the labels' own unit, in the same shape.
+        """
         raise NotImplementedError
 
     def outputs(self, estimates: np.ndarray) -> np.ndarray:
-        """The inverse of `estimates`."""
+        """Undo `estimates`.
+
+        Args:
+            estimates: (trials, labels).
+
+        Returns:
+            Outputs in the same shape.
+        """
         raise NotImplementedError
 
     def probabilities(self, estimates: np.ndarray) -> np.ndarray:
-        """What `predict_proba` returns."""
+        """Give what `predict_proba` returns. Regression raises an error.
+
+        Args:
+            estimates: (trials, labels).
+
+        Returns:
+            Probabilities in the same shape.
+        """
         return estimates
 
     def answers(self, estimates: np.ndarray) -> np.ndarray:
-        """What `predict` returns."""
+        """Give what `predict` returns.
+
+        Args:
+            estimates: (trials, labels).
+
+        Returns:
+            A class or number for each trial, or a row for each where there are several labels.
+        """
         raise NotImplementedError
 
     # Tables and scores
 
     def label_columns(self, trials: Trials) -> Table:
-        """The labels of `trials`, in columns whose names start with "label"."""
+        """Put the true labels into a table.
+
+        Args:
+            trials: Trials with or without labels.
+
+        Returns:
+            Columns whose names start with "label", and for regression the baseline's. There are none without labels.
+        """
         raise NotImplementedError
 
     def estimate_columns(self, estimates: np.ndarray) -> Table:
-        """The answers and estimates as columns."""
+        """Put the answers and estimates into a table.
+
+        Args:
+            estimates: (trials, labels).
+
+        Returns:
+            Columns whose names start with "prediction", and "p_LABEL" for each probability.
+        """
         raise NotImplementedError
 
     def targets_in(self, table: Table) -> np.ndarray:
-        """The inverse of `label_columns`."""
+        """Undo `label_columns`.
+
+        Args:
+            table: A table of predictions.
+
+        Returns:
+            The targets of its rows.
+        """
         raise NotImplementedError
 
     def estimates_in(self, table: Table) -> np.ndarray:
-        """The inverse of `estimate_columns`."""
+        """Undo `estimate_columns`.
+
+        Args:
+            table: A table of predictions.
+
+        Returns:
+            The estimates as (trials, labels).
+        """
         return np.stack([table[f"p_{label}"] for label in self.labels], 1)
 
     def parsed(self, table: Table) -> Table:
-        """A table that was read from a file, with its labels and answers no longer as text."""
+        """Restore the types in a table that was read from a file.
+
+        Args:
+            table: A table whose labels and answers are text.
+
+        Returns:
+            The table with those columns as the task's own classes or numbers.
+        """
         raise NotImplementedError
 
     def score(
         self, targets: np.ndarray, estimates: np.ndarray, names: Iterable[str] | None, subjects: np.ndarray | None
     ) -> dict[str, Any]:
-        """The named metrics, or with None all of them, with the `subjects` weighing the same."""
+        """Compute metrics.
+
+        Args:
+            targets: The trials' targets.
+            estimates: (trials, labels).
+            names: The metrics that are wanted, or None for all.
+            subjects: Each trial's person, so that each person counts the same, or None.
+
+        Returns:
+            Each metric by name. One that is not defined on these trials is None.
+        """
         raise NotImplementedError
 
     def summarize(self, table: Table) -> dict[str, Any]:
-        """The scores of metrics.json: each metric, `chance`, `chance_levels`, `overall` and those of each subject."""
+        """Compute the scores of metrics.json.
+
+        Args:
+            table: The predictions for the held-out trials.
+
+        Returns:
+            Each metric by name, with `chance`, `chance_levels`, `overall` and the scores of each subject.
+        """
         raise NotImplementedError
 
     def resampled(self, table: Table, weights: np.ndarray) -> dict[str, np.ndarray]:
-        """Each metric of the rows of `table`, for each row of `weights` (draws, rows)."""
+        """Compute each metric under many weightings of the trials, as a bootstrap needs.
+
+        Args:
+            table: A table of predictions.
+            weights: (draws, trials).
+
+        Returns:
+            Each metric by name, as (draws,).
+        """
         raise NotImplementedError
 
     def details(self, table: Table, weights: np.ndarray) -> dict[str, dict[Any, np.ndarray]]:
-        """Like `resampled`, the measures that each label has of its own, such as its sensitivity."""
+        """Like `resampled`, compute the measures that each label has of its own, such as its sensitivity.
+
+        Args:
+            table: A table of predictions.
+            weights: (draws, trials).
+
+        Returns:
+            For each measure, each label's values as (draws,).
+        """
         return {}
 
     def caveats(self, table: Table) -> list[str]:
-        """Sentences that a reader of the scores of `table` needs."""
+        """Say what a reader of the scores must know, such as that a class was never held out.
+
+        Args:
+            table: A table of predictions.
+
+        Returns:
+            Whole sentences.
+        """
         return []
 
     def subject_scores(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """The headline's terms as (sorted subjects, terms), NaN where absent: the model's own, and those of chance.
+        """Break the headline into its terms for each subject, such as the recall of each class.
 
         The headline is the mean over the terms of their means over subjects.
+
+        Args:
+            table: A table of predictions.
+
+        Returns:
+            The model's terms and those of chance, each as (sorted subjects, terms), with NaN where one is absent.
         """
         raise NotImplementedError
 
     def noise(self, targets: np.ndarray) -> float:
-        """A lead over chance in the headline that is too small to speak of, even if trials were independent."""
+        """Give a lead over chance that is too small to speak of, even if trials were independent.
+
+        Args:
+            targets: The targets of the scored trials.
+
+        Returns:
+            That lead, in the unit of the headline.
+        """
         raise NotImplementedError
 
     def chance_p_value(self, table: Table) -> float:
-        """A floor for the paired tests against chance, where those assume more than is true of guesses."""
+        """Give a floor for the paired tests against chance, where those assume more than is true of guesses.
+
+        Args:
+            table: A table of predictions.
+
+        Returns:
+            The least p-value that may be reported.
+        """
         return 0.0
 
     def linear_baseline(self, x: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
-        """Estimates for the vectors `new` from scikit-learn's usual linear model, fitted to `x` and `targets`."""
+        """Fit scikit-learn's usual linear model for this task, as the check of confounds does.
+
+        Args:
+            x: The training vectors, as (trials, features).
+            targets: Their targets.
+            new: Other vectors, as (new trials, features).
+
+        Returns:
+            Estimates for `new`, as (new trials, labels).
+        """
         raise NotImplementedError
 
     # Explaining
 
     def groups(self, targets: np.ndarray) -> list[tuple[Any, np.ndarray, np.ndarray]]:
-        """What to explain: for each group a name, a mask of its trials, and its direction among the outputs."""
+        """Say what `explain` should explain: each class or label, or each half of a regression's target.
+
+        Args:
+            targets: The trials' targets.
+
+        Returns:
+            For each group its name, a mask of (trials,), and its direction among the outputs as (labels,).
+        """
         raise NotImplementedError
 
     def believed(self, estimates: np.ndarray) -> np.ndarray:
-        """The targets that trials without labels would have if `estimates` were right."""
+        """Give the targets that trials without labels would have if the model were right.
+
+        Args:
+            estimates: (trials, labels).
+
+        Returns:
+            Targets in their usual form.
+        """
         raise NotImplementedError

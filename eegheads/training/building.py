@@ -55,7 +55,7 @@ def build_model(
     task: str | Task | None = None,
     **settings: Any,
 ) -> Model:
-    """The untrained model of a recipe. That of `auto` is a `Blend` with no members yet.
+    """Build the untrained model of a recipe.
 
     Args:
         recipe: A name from `eegheads list`, or a .toml file.
@@ -63,7 +63,16 @@ def build_model(
         labels: The names of the outputs, if not those of `trials` in sorted order.
         task: "classification", "regression" or "multilabel". By default it is classification, with a message if the
             labels look like measurements.
-        **settings: Changes to the recipe, such as `head="rhop"`.
+        **settings: Changes to the recipe, such as `head="rhop"`. A key with a dot needs a dict, as in
+            `**{"head.dropout": 0.2}`.
+
+    Returns:
+        An `EEGClassifier` or an `EEGRegressor`. For the recipe `auto` it is a `Blend` that has no members yet.
+
+    Examples:
+        >>> from eegheads import build_model, simulate
+        >>> build_model("scratch", simulate(subjects=2, trials_each=4), head="rhop")
+        EEGClassifier(eegnet + rhop; classification of left, right)
     """
     recipe = Recipe.load(recipe, settings)
     if task is None:

@@ -51,17 +51,27 @@ def fit_subject(
     """Fit a trained model to the subjects of `trials` from their labels, and change nobody else's answers.
 
     Args:
-        model: Changed in place. `model.subject_adapter(name)` then gives what is that person's own.
+        model: It is changed in place. `model.subject_adapter(name)` then gives what is that person's own.
         trials: Labelled trials of one person or several.
         whole_model: Train every weight by gradient instead, which does change everyone's answers.
-        device: As in `fit`.
+        device: Where to compute, as in `fit`.
         **settings: Those of a recipe's `train` table. `solver="ridge"` adds a correction in closed form, and replaces
-            any earlier one of that person. It is the default for blends and for models that were fitted by ridge,
-            unless a setting such as `epochs` asks for training. `solver="gradient"` trains the person's rows of the
-            subject adapter, and adds a `subject-lora` to a model that has none.
+            any earlier one of that person. It is the default for blends, for models that were fitted by ridge and for
+            backbones without weights, unless a setting such as `epochs` asks for training. `solver="gradient"` trains
+            the person's rows of the subject adapter, and adds a `subject-lora` to a model that has none.
 
     Returns:
-        The losses and scores of each epoch; empty for the closed form.
+        A dict of losses and scores for each epoch. The list is empty for the closed form.
+
+    Examples:
+        >>> from eegheads import build_model, fit, fit_subject, simulate
+        >>> trials = simulate(subjects=4, trials_each=8, seconds=1)
+        >>> known, anna = trials[:24], trials[24:].renamed("anna")
+        >>> model = fit(build_model("scratch", known), known, "scratch", cv=0, epochs=1).model
+        >>> fit_subject(model, anna, solver="ridge")
+        []
+        >>> model.subjects
+        ['anna']
     """
     settings = checked(TrainSettings, {key.removeprefix("train."): value for key, value in settings.items()}, "[train]")
     iterative = sorted(settings.keys() - {"solver", "seed", "class_weights"}) + ["whole_model"] * whole_model

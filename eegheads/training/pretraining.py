@@ -185,12 +185,33 @@ def pretrain(
     device: Device = None,
     **settings: Any,
 ) -> History:
-    """Train `backbone` in place on `trials`, by the recipe's `data` and `pretrain`. Reads no label.
+    """Train a backbone without labels, by reconstructing trials and filling in spans that were cut out of them.
 
-    The last tenth of the trials is held out, and the epoch that does best on it is kept. Each row of the history has
-    that `loss`, and the `trivial_loss` of an answer that ignores the trial; a notice says if it was not beaten.
+    The last tenth of the trials is held out, and the epoch that does best on it is kept. A notice says if that epoch
+    does not beat a trivial answer that ignores the trial.
 
-    `checkpoints`, `log_with`, `log_dir`, `device` and `settings` are as in `fit`.
+    Args:
+        backbone: It is trained in place.
+        trials: Trials with or without labels.
+        recipe: A name from `eegheads list`, or a .toml file. Its `data` and `pretrain` tables apply, and the seed and
+            precision of its `train` table.
+        checkpoints: A folder for progress. The same call then goes on where a killed one stopped.
+        log_with: The name of one of accelerate's trackers, such as "tensorboard".
+        log_dir: Where that tracker writes.
+        device: Where to compute, as in `fit`.
+        **settings: Changes to the recipe. Here `epochs` means `pretrain.epochs`, which is 30 unless the recipe sets it.
+            Name the others in full, as in `**{"pretrain.lr": 1e-4}`.
+
+    Returns:
+        A dict for each epoch, with its `epoch` and `train_loss`. With ten trials or more, it also has the `loss` on the
+        held-out trials and the `trivial_loss`.
+
+    Examples:
+        >>> from eegheads import AutoBackbone, pretrain, simulate
+        >>> trials = simulate(subjects=2, trials_each=10, seconds=1)
+        >>> history = pretrain(AutoBackbone.create("eegnet", trials.signal), trials, epochs=2)
+        >>> len(history), sorted(history[0])
+        (2, ['epoch', 'loss', 'train_loss', 'trivial_loss'])
     """
     if "epochs" in settings:
         settings["pretrain.epochs"] = settings.pop("epochs")
