@@ -11,20 +11,29 @@ from torch.nn import functional as F
 
 # Maps eigenvalues to f(λ) and f′(λ).
 Spectral = Callable[[Tensor], tuple[Tensor, Tensor]]
-_SMALL = 24  # above this side LAPACK starts threads of its own, and they would compete with ours
 _NUMBERS_PER_THREAD = 30_000
 
 
 def _eigh(matrix: Tensor) -> tuple[Tensor, Tensor]:
-    """On a CPU torch decomposes a batch one matrix after another, so many small ones are shared among threads."""
-    if matrix.device.type != "cpu" or matrix.shape[-1] > _SMALL or torch.compiler.is_compiling():
+    """On a CPU torch decomposes a batch one matrix after another, so a large batch is shared among threads."""
+    if matrix.device.type != "cpu" or torch.compiler.is_compiling() or not torch.backends.openmp.is_available():
         return torch.linalg.eigh(matrix)
-    flat = matrix.reshape(-1, *matrix.shape[-2:])
-    threads = min(torch.get_num_threads(), flat.numel() // _NUMBERS_PER_THREAD)
+    flat, available = matrix.reshape(-1, *matrix.shape[-2:]), torch.get_num_threads()
+    threads = min(available, len(flat), flat.numel() // _NUMBERS_PER_THREAD)
     if threads < 2:
         return torch.linalg.eigh(matrix)
+
+    def alone(part: Tensor) -> tuple[Tensor, Tensor]:
+        # LAPACK would start threads of its own. The limit binds this thread, and is the default of threads to come.
+        torch.get_num_threads()  # a new thread takes that default at its first call, which must not undo the limit
+        torch.set_num_threads(1)
+        try:
+            return torch.linalg.eigh(part)
+        finally:
+            torch.set_num_threads(available)
+
     with ThreadPoolExecutor(threads) as pool:
-        values, vectors = zip(*pool.map(torch.linalg.eigh, flat.chunk(threads)), strict=True)
+        values, vectors = zip(*pool.map(alone, flat.chunk(threads)), strict=True)
     transposed = torch.cat([part.mT for part in vectors])  # LAPACK stores by columns, so this is a plain copy
     return torch.cat(values).view(matrix.shape[:-1]), transposed.view_as(matrix).mT
 

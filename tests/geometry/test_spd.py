@@ -1,3 +1,4 @@
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 
 import numpy as np
@@ -131,11 +132,14 @@ def test_precise_steps_out_of_autocast_and_never_lowers():
             assert x.dtype == torch.float64
 
 
-def test_a_batch_shared_among_threads_gives_the_same(monkeypatch):
+def test_a_batch_shared_among_threads_gives_the_same(request):
+    request.addfinalizer(partial(torch.set_num_threads, torch.get_num_threads()))
     factors = torch.randn(7, 101, 12, 20, dtype=torch.float64)
     points, results = (factors @ factors.mT).requires_grad_(), []
     for threads in (1, 3):
-        monkeypatch.setattr(torch, "get_num_threads", lambda threads=threads: threads)
+        torch.set_num_threads(threads)
         logs = spd.logm(points)
+        with ThreadPoolExecutor(1) as later:
+            assert torch.get_num_threads() == later.submit(torch.get_num_threads).result() == threads
         results.append((logs, *torch.autograd.grad(logs.square().sum(), points)))
     torch.testing.assert_close(*results)
