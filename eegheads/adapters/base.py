@@ -57,6 +57,10 @@ class SubjectAdapter(Part):
         """
         raise NotImplementedError
 
+    def _look_up(self, rows: Tensor) -> tuple[Tensor, Tensor | None]:
+        """A batch's vectors, and which of them each trial takes; None where every trial has its own."""
+        return self.vectors(rows), None
+
     def meet(self, subject: str, rest: Any, sfreq: float) -> None:
         """Add a person from their resting EEG. The model calls this only if `needs_rest` is true.
 
@@ -79,10 +83,10 @@ class SubjectAdapter(Part):
             subjects: The name of each trial's person. None or an unknown name gets the stranger's weights.
         """
         layers = adaptable_layers(model)
-        pieces = self.vectors(self.people.rows(subjects)).split([term.size for term in self.terms], 1)
+        vectors, owners = self._look_up(self.people.rows(subjects))
         try:
-            for term, piece in zip(self.terms, pieces, strict=True):
-                layers[term.name].forward = partial(term.run, layers[term.name], piece)  # type: ignore[method-assign]
+            for term, piece in zip(self.terms, vectors.split([term.size for term in self.terms], 1), strict=True):
+                layers[term.name].forward = partial(term.run, layers[term.name], piece, owners=owners)  # type: ignore[method-assign]
             yield
         finally:
             for term in self.terms:

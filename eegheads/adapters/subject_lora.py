@@ -43,6 +43,10 @@ class SubjectLoRA(SubjectAdapter):
         self.people = Roster(weights=nn.Parameter(torch.cat(starts)))
 
     def vectors(self, rows: Tensor) -> Tensor:
+        return self.people["weights"].index_select(0, rows)
+
+    def _look_up(self, rows: Tensor) -> tuple[Tensor, Tensor]:
         if self.training:
             rows = rows * (torch.rand(len(rows), device=rows.device) >= self.stranger_rate)
-        return self.people["weights"].index_select(0, rows)
+        distinct, owners = rows.unique(return_inverse=True)
+        return self.vectors(distinct), owners

@@ -17,6 +17,7 @@ from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.layers.modes import evaluating
 
 Layer = nn.Linear | nn.Conv1d | nn.Conv2d
+_LARGE_TERM = 50_000  # numbers, below which a loop over people costs more than a copy for each trial
 _AS_SAVED = ContextVar("as_saved", default=False)
 
 
@@ -202,17 +203,22 @@ class Term:
         weights = layer.weight + self.scale * vectors.unflatten(-1, self.shape)
         return getattr(layer, "project", lambda same: same)(weights)
 
-    def run(self, layer: Layer, vectors: Tensor, x: Tensor) -> Tensor:
+    def run(self, layer: Layer, vectors: Tensor, x: Tensor, owners: Tensor | None = None) -> Tensor:
         """Run the layer with other weights for each trial.
 
         Args:
             layer: The layer that `name` refers to.
             vectors: (batch, size).
             x: The layer's input. A backbone may fold other axes into the batch, as long as the trial stays outermost.
+            owners: Where trials share vectors, the row of `vectors` that each trial takes, as (batch,).
 
         Returns:
             The layer's output, in its usual shape.
         """
+        if owners is not None:
+            if self.rank and isinstance(layer, nn.Linear) and self.size > max(_LARGE_TERM, x.numel() // len(owners)):
+                return self._run_by_owner(layer, vectors, x, owners)
+            vectors = vectors.index_select(0, owners)
         operation = _operation(layer)
 
         def each(weights: Tensor, bias: Tensor | None = None) -> Tensor:
@@ -231,3 +237,12 @@ class Term:
             return output + each((up @ down).view(-1, *self.shape)).flatten(0, 1)
         narrow = each(down.unflatten(-1, self.shape[1:]))
         return output + (up.unsqueeze(1) @ narrow.flatten(3)).view(output.shape)
+
+    def _run_by_owner(self, layer: nn.Linear, vectors: Tensor, x: Tensor, owners: Tensor) -> Tensor:
+        """Gather each person's trials and not each trial's weights, since here the weights are the larger."""
+        order, counts = owners.argsort(), owners.bincount(minlength=len(vectors)).tolist()
+        groups = x.reshape(len(owners), -1, self.fan_in)[order].split(counts)
+        ups, downs = self.factors(vectors)
+        changes = [F.linear(F.linear(own, down), up) for own, up, down in zip(groups, ups, downs, strict=True)]
+        output = type(layer).forward(layer, x)
+        return output + torch.cat(changes)[order.argsort()].view(output.shape)

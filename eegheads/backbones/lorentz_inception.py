@@ -35,7 +35,7 @@ class _Inception(nn.Module):
 
         narrow = activated(self.bottleneck(steps.mT), 0)
         paths = [activated(branch(narrow), index) for index, branch in enumerate(self.branches, start=1)]
-        return space.rescale(torch.cat([*paths, self.pooled(space.rescale(pooled).mT)], 1).mT)
+        return space.rescale(torch.cat([path.mT for path in (*paths, self.pooled(space.rescale(pooled).mT))], -1))
 
 
 @BACKBONES.register("lorentz-inception")

@@ -8,6 +8,7 @@ points and far out.
 
 import math
 from collections.abc import Callable
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -18,8 +19,21 @@ _RESCALE_LIMIT = 0.6 * math.acosh(1 / 2.4e-7)
 _RESCALE_RATE = math.atanh(0.99) / (3 * _RESCALE_LIMIT)
 
 
+class _SquaredNorm(torch.autograd.Function):
+    """Autograd would take the slope through each factor and add the two: three passes over the points for one."""
+
+    @staticmethod
+    def forward(ctx: Any, p: Tensor) -> Tensor:
+        ctx.save_for_backward(p)
+        return (p * p).sum(-1, keepdim=True)
+
+    @staticmethod
+    def backward(ctx: Any, upstream: Tensor) -> Tensor:
+        return ctx.saved_tensors[0] * (2 * upstream)
+
+
 def _dot(a: Tensor, b: Tensor) -> Tensor:
-    return (a * b).sum(-1, keepdim=True)
+    return _SquaredNorm.apply(a) if a is b and a.requires_grad else (a * b).sum(-1, keepdim=True)
 
 
 def _over_root(function: Callable[[Tensor], Tensor], cubic: float, square: Tensor) -> Tensor:

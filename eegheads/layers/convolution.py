@@ -49,13 +49,17 @@ class TemporalFilter(nn.Conv1d):
         return full[..., (kernel - 1) // 2 : samples + kernel // 2]
 
 
-class Convolution(nn.Conv1d):
-    """Conv1d with the maps innermost in memory, which is faster for few maps and is how tokens are laid out."""
+def convolve_maps_last(layer: nn.Conv1d, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+    """The layer's convolution with the maps innermost in memory: faster for few maps, and how tokens are laid out."""
+    plane = x.mT.contiguous().unsqueeze(1).permute(0, 3, 1, 2)
+    padding: Any = layer.padding if isinstance(layer.padding, str) else (0, *layer.padding)
+    sizes = (1, *layer.stride), padding, (1, *layer.dilation)
+    return torch.conv2d(plane, weight.unsqueeze(2), bias, *sizes, layer.groups).squeeze(2)
 
+
+class Convolution(nn.Conv1d):
     def _conv_forward(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
-        plane = x.mT.contiguous().unsqueeze(1).permute(0, 3, 1, 2)
-        sizes = (1, *self.stride), (0, *self.padding), (1, *self.dilation)
-        return torch.conv2d(plane, weight.unsqueeze(2), bias, *sizes, self.groups).squeeze(2)
+        return convolve_maps_last(self, x, weight, bias)
 
 
 def padded_length(samples: int, kernel: int) -> int:

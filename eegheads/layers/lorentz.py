@@ -14,6 +14,7 @@ from torch.nn import functional as F
 from eegheads.geometry import lorentz
 from eegheads.geometry.precision import precise
 from eegheads.layers.activation import ELU
+from eegheads.layers.convolution import convolve_maps_last
 
 LorentzELU = ELU
 LorentzLayerNorm = nn.LayerNorm
@@ -86,6 +87,9 @@ class LorentzConv1d(nn.Conv1d):
         padding = {"padding": "same"} if len(arguments) < 5 else {}
         super().__init__(*arguments, **{**padding, "bias": False, **keywords})
         nn.init.uniform_(self.weight, -bound, bound)
+
+    def _conv_forward(self, x: Tensor, weight: Tensor, bias: Tensor | None) -> Tensor:
+        return convolve_maps_last(self, x, weight, bias)
 
 
 class LorentzBatchNorm(nn.Module):

@@ -105,6 +105,16 @@ def test_a_term_equals_a_layer_with_that_persons_weight(build, shape):
         close(found[2 * trial : 2 * trial + 2], own(x[trial]))
 
 
+@pytest.mark.parametrize("width", [5, 20_000], ids=["a copy for each trial", "a product for each person"])
+def test_trials_that_share_a_vector_get_what_their_own_copy_gives(width):
+    layer, term = nn.Linear(width, 4).double(), Term("layer", (4, width), rank=3, scale=0.5)
+    x, vectors = (torch.randn(shape, dtype=torch.float64).requires_grad_() for shape in [(10, width), (4, term.size)])
+    owners, upstream = torch.tensor([3, 0, 3, 1, 0]), torch.randn(10, 4, dtype=torch.float64)
+    results = term.run(layer, vectors, x, owners), term.run(layer, vectors[owners], x)
+    close(*results)
+    close(*(torch.autograd.grad(result, (x, vectors), upstream) for result in results))
+
+
 @pytest.mark.parametrize("adapter", ["subject-lora", "hypernetwork-small"])
 @pytest.mark.parametrize("name", BACKBONES.names())
 def test_adapters_train_in_mixed_precision(name, adapter):
@@ -146,7 +156,8 @@ def test_row_adam_is_one_adam_for_each_row(kind):
 @pytest.mark.parametrize(("rate", "training", "share"), [(0.2, True, 0.2), (0, True, 0), (0.2, False, 0)])
 def test_random_routing_trains_the_strangers_row(rate, training, share):
     model = with_people(tiny(), stranger_rate=rate).train(training)
-    model.adapter.vectors(torch.ones(2000, dtype=torch.long)).mean(0).sum().backward()
+    vectors, owners = model.adapter._look_up(torch.ones(2000, dtype=torch.long))
+    vectors[owners].mean(0).sum().backward()
     assert table(model).grad[:, 0].tolist() == pytest.approx([share, 1 - share, 0, 0], abs=0.03)
 
 
