@@ -1,9 +1,10 @@
 """Balanced accuracy of each recipe on three public data sets, under four-fold cross-validation.
 
-    python benchmarks/accuracy.py DATA_FOLDER [ROW ...] [--sets motor-imagery,ssvep,arithmetic] [--results FILE]
+    python benchmarks/accuracy.py DATA_FOLDER [ROW ...] [--sets NAME,...] [--seeds 0,1,2] [--results FILE]
 
 DATA_FOLDER holds motor-imagery/, ssvep.npz and arithmetic.npz (see docs/benchmarks.md). A row that ends in * stands
 for all rows that start so. With --results, finished cells are kept in that file and are not measured again.
+A cell gives the mean and its standard error over subjects, and with several seeds the range of their means.
 """
 
 import argparse
@@ -12,6 +13,7 @@ import json
 import time
 import warnings
 from pathlib import Path
+from statistics import fmean
 
 from eegheads import Notice, Trials, fit
 from eegheads.heads.base import HEADS
@@ -75,30 +77,40 @@ def measure(folder: Path, row: str, data_set: str, extra: dict) -> dict:
     }
 
 
+def cell(runs: list[dict]) -> str:
+    scores = [run["balanced_accuracy"] for run in runs]
+    text = f"{fmean(scores):.3f} ± {fmean(run['standard_error'] for run in runs):.3f}"
+    return text if len(runs) == 1 else f"{text} ({min(scores):.3f} to {max(scores):.3f})"
+
+
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
     parser.add_argument("folder", type=Path)
     parser.add_argument("rows", nargs="*", default=["*"])
     parser.add_argument("--sets", default=",".join(SETS), type=lambda text: text.split(","))
+    parser.add_argument("--seeds", default="0", type=lambda text: text.split(","))
     parser.add_argument("--results", type=Path)
     parser.add_argument("--set", action="append", default=[], metavar="KEY=VALUE", help="change every row")
     arguments = parser.parse_args()
     warnings.simplefilter("ignore", Notice)
     lines = arguments.results.read_text().splitlines() if arguments.results and arguments.results.exists() else []
     known = {tuple(entry["cell"]): entry for entry in map(json.loads, lines)}
+
+    def run(row: str, data_set: str, seed: str) -> dict:
+        settings = [*arguments.set, f"seed={seed}"]
+        key = (row, data_set, *settings)
+        if key not in known:
+            known[key] = {"cell": key, **measure(arguments.folder, row, data_set, parse_settings(settings))}
+            if arguments.results:
+                with arguments.results.open("a") as file:
+                    print(json.dumps(known[key]), file=file)
+        return known[key]
+
     print("| Row |", " | ".join(arguments.sets), "| Transductive |\n|---|" + "---|" * (len(arguments.sets) + 1))
     for row in (row for pattern in arguments.rows for row in fnmatch.filter(ROWS, pattern)):
-        cells = []
-        for data_set in arguments.sets:
-            key = (row, data_set, *arguments.set)
-            if key not in known:
-                known[key] = {"cell": key, **measure(arguments.folder, row, data_set, parse_settings(arguments.set))}
-                if arguments.results:
-                    with arguments.results.open("a") as file:
-                        print(json.dumps(known[key]), file=file)
-            cells.append(known[key])
-        scores = " | ".join(f"{cell['balanced_accuracy']:.3f} ± {cell['standard_error']:.3f}" for cell in cells)
-        print(f"| {row} | {scores} | {'yes' if any(cell['transductive'] for cell in cells) else 'no'} |", flush=True)
+        cells = [[run(row, data_set, seed) for seed in arguments.seeds] for data_set in arguments.sets]
+        transductive = "yes" if any(runs[0]["transductive"] for runs in cells) else "no"
+        print(f"| {row} | {' | '.join(map(cell, cells))} | {transductive} |", flush=True)
 
 
 if __name__ == "__main__":

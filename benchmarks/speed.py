@@ -2,7 +2,7 @@
 
     python benchmarks/speed.py [SECTION ...] [--arithmetic FILE.npz] [--profile]
 
-Sections: peers, bridge, rhop, adapters, probe, help, heads, growth, bfloat16, compile.
+Sections: peers, bridge, rhop, adapters, probe, help, heads, latte, growth, bfloat16, compile.
 It uses a GPU where there is one.
 """
 
@@ -22,6 +22,7 @@ from eegheads.data.simulate import simulate
 from eegheads.heads.base import HEADS
 
 CHANNELS = "Fz FC3 FC1 FCz FC2 FC4 C5 C3 C1 Cz C2 C4 C6 CP3 CP1 CPz CP2 CP4 P1 Pz P2 POz Oz"
+TOKENS = FeatureSpec(22, 4, 200)
 
 
 def noise(shape: tuple[int, int, int], names) -> tuple[torch.Tensor, Trials]:
@@ -156,17 +157,23 @@ def start_up(options) -> None:
     print(f"\n`eegheads --help` {own:.2f} s, `import torch` {torch_alone:.2f} s: {own / torch_alone:.2f} of the time.")
 
 
+def head_alone(name: str):
+    def loss(head, tokens, labels):
+        logits = head(Features.from_tokens(tokens.detach().requires_grad_()))
+        return torch.nn.functional.cross_entropy(logits, labels) + (head.extra_loss() or 0)
+
+    return training_step(AutoHead.create(name, TOKENS, 4), torch.randn(32, *TOKENS.shape), loss)
+
+
 def heads(options) -> None:
-    spec = FeatureSpec(22, 4, 200)
-    print(f"\nEach head alone on 32 × {' × '.join(map(str, spec.shape))} tokens\n\n| Head | ms | MB |\n|---|---|---|")
+    print(f"\nEach head alone on 32 × {' × '.join(map(str, TOKENS.shape))} tokens\n")
+    print("| Head | ms | MB |\n|---|---|---|")
     for name in HEADS.names():
-
-        def loss(head, tokens, labels):
-            logits = head(Features.from_tokens(tokens.detach().requires_grad_()))
-            return torch.nn.functional.cross_entropy(logits, labels) + (head.extra_loss() or 0)
-
-        step = training_step(AutoHead.create(name, spec, 4), torch.randn(32, *spec.shape), loss)
+        step = head_alone(name)
         print(f"| `{name}` | {1e3 * medians(step, budget=0.5)[0]:.1f} | {peak_megabytes(step):.0f} |", flush=True)
+
+
+def latte(options) -> None:
     table("LAtte, whole")
     for recipe, shape in (("latte", (32, 22, 256)), ("latte-mi", (32, 22, 438))):
         row(f"`{recipe}`", "braindecode EEGNet", shape, [ours(recipe, shape), peer("EEGNet", shape)], options.profile)
@@ -190,7 +197,7 @@ def variant(option: str, options) -> None:
 
 
 SECTIONS = {"peers": peers, "rhop": rhop, "adapters": adapters, "probe": probe, "help": start_up, "heads": heads}
-SECTIONS |= {"bridge": bridge}
+SECTIONS |= {"bridge": bridge, "latte": latte}
 SECTIONS |= {"growth": growth, "bfloat16": partial(variant, "bfloat16"), "compile": partial(variant, "compiled")}
 
 if __name__ == "__main__":
