@@ -134,7 +134,8 @@ def _check_in_a_model(part: type[Part]) -> None:
         before = model.predict_proba(trials)
         after = model.add_adapter(part.name).predict_proba(trials)
         _require(np.allclose(before, after, atol=1e-5), "a fresh adapter must change nothing")
-    fit(model, trials, "scratch", epochs=2, cv=0)
+    # With the recipe's delay, the epoch that is kept could be one in which the adapter had not started to learn.
+    fit(model, trials, "scratch", epochs=2, cv=0, adapter_delay=0)
     if model.adapter is not None:
         with evaluating(model):
             vectors = model.adapter.vectors(model.adapter.people.rows(model.adapter.people.names))
