@@ -6,7 +6,10 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from eegheads.analysis import figures, report
+from eegheads.analysis import figures, methods, report, report_tables
+from eegheads.analysis.methods_model import model_sentences
+from eegheads.analysis.page import Page
+from eegheads.analysis.prose import Methods
 from eegheads.backbones.base import BACKBONES
 from eegheads.backbones.fixed import FixedBackbone
 from eegheads.data.trials import Trials
@@ -15,6 +18,7 @@ from eegheads.evaluation.comparison import BASELINE as BASELINE
 from eegheads.evaluation.comparison import MARKER as MARKER
 from eegheads.evaluation.comparison import Comparison
 from eegheads.evaluation.protocol import Protocol
+from eegheads.evaluation.provenance import call, provenance, running
 from eegheads.evaluation.results import Result
 from eegheads.heads.base import HEADS
 from eegheads.models.auto import is_architecture
@@ -89,6 +93,16 @@ def compare(
         >>> any(test["significant"] for test in found["tests"])  # four people are too few to show anything
         False
     """
+    asked: dict[str, Any] = {
+        "backbone": backbone,
+        "heads": heads,
+        "out": out,
+        "recipe": recipe,
+        "cv": cv,
+        "split": split,
+    }
+    asked |= {"seeds": seeds, "backbones": backbones, "recipes": recipes, "random_weights": random_weights}
+    command = call("compare", "trials", **asked, task=task, **settings)
     lists = {"heads": heads, "backbones": backbones, "recipes": recipes}
     lists = {kind: names for kind, names in lists.items() if names is not None}
     for kind, names in lists.items():
@@ -123,14 +137,11 @@ def compare(
         title += f" by the recipe {listing(dict.fromkeys(each.name for each in plans.values()))}"
     protocol = Protocol.choose(trials, None, cv, split, False)
     comparison = Comparison(trials, posed, protocol, out, choose_device(device), _describe)
-    runs = comparison.run(plans, seeds)
+    with running(command):
+        runs = comparison.run(plans, seeds)
     result = comparison.summary(runs, title, seeds)
     write_text(out / "comparison.json", json.dumps(result, indent=2) + "\n")
-    panels = [(name, each[0]["panels"]) for name, each in runs.items() if "panels" in each[0]]
-    write_text(
-        out / "report.html",
-        report.render("comparison", result=result, scores=figures.comparison(result), panels=panels),
-    )
+    _write_page(result, {name: each[0] for name, each in runs.items()}, provenance(command), out / "report.html")
     return result
 
 
@@ -154,6 +165,19 @@ def _plan(
 
 
 def _describe(result: Result, folder: Path) -> dict[str, Any]:
-    panels = report.panels(result)
-    write_text(folder / "report.html", report.fit_page(result.metrics, panels))
-    return {"panels": panels}
+    """Write the report of one run, and return what the report of the comparison takes from it."""
+    page, metrics, citing = report.page_of(result), result.metrics, Methods()
+    page.write(folder / "report.html")
+    sentences = [methods.filtering(metrics["study"]["data"]), *model_sentences(metrics, citing)]
+    return {
+        "panels": {name: figures.inline(picture) for name, picture in page.pictures.items()},
+        "sentences": list(filter(None, [*sentences, *methods.use_of_test_data(metrics)])),
+        "cited": citing.cited,
+    }
+
+
+def _write_page(result: dict[str, Any], runs: dict[str, dict[str, Any]], made: dict[str, Any], path: Path) -> None:
+    text = methods.of_comparison(result, {name: run for name, run in runs.items() if "sentences" in run}, made)
+    content = {"result": result, "runs": {name: run["panels"] for name, run in runs.items() if "panels" in run}}
+    pictures = {"scores": figures.ranking(result["methods"], result["metric"])}
+    Page("comparison", report_tables.of_comparison(result, made), text, pictures, content).write(path)

@@ -11,11 +11,14 @@ import numpy as np
 import torch
 from scipy.ndimage import uniform_filter1d
 
-from eegheads.analysis import figures, hyperbolicity, maps, report
+from eegheads.analysis import hyperbolicity, maps, methods, report_tables
+from eegheads.analysis.page import Page
 from eegheads.analysis.saliency import Saliency, saliency
 from eegheads.analysis.shapes import shapes_of
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, notice
+from eegheads.evaluation.provenance import call, provenance
+from eegheads.evaluation.study import data_facts, model_facts
 from eegheads.layers.modes import evaluating
 from eegheads.models.base import Model
 from eegheads.signals.filters import BANDS
@@ -23,6 +26,7 @@ from eegheads.utils.devices import Device, placed
 from eegheads.utils.files import write_bytes
 
 _MOST_TRIALS = 1000
+_NAMES = ("backbone", "checkpoint", "head")
 
 
 def explain(
@@ -59,28 +63,34 @@ def explain(
         found, attention = saliency(model, trials, targets), _attention(model, trials, targets)
         vectors, shapes = model.embed(trials), shapes_of(model, trials)
     start = _start(trials)
-    summary = {
+    summary: dict[str, Any] = {
         "grouped_by": "label" if labelled else "prediction",
         "trials": len(trials),
         "classes": {str(name): _peaks(found, index, start) for index, name in enumerate(found.classes)},
         "hyperbolicity": hyperbolicity.with_control(vectors, trials.domains),
         **shapes,
+        "study": {
+            "data": data_facts(trials) | {"filters": data_facts(model.filtered(trials))["filters"]},
+            "members": [{key: facts[key] for key in _NAMES} for facts in map(model_facts, model.members)],
+        },
     }
     if out is not None:
         arrays = {
             key: getattr(found, key) for key in ("signed", "magnitude", "spectrogram", "frequencies", "frames", "bands")
         }
         arrays |= {"classes": np.array(found.classes), "ch_names": np.array(found.signal.ch_names)}
+        arrays["band_names"] = np.array(list(BANDS))
         arrays["times"] = start + np.arange(found.signal.n_times) / found.signal.sfreq
         np.savez(archive := io.BytesIO(), **(arrays if attention is None else arrays | {"attention": attention}))
         pictures = maps.all_maps(found, start, min(max(1, segments), found.signal.n_times), attention)
-        page = report.render(
-            "explanation", summary=summary, pictures={k: figures.inline(v) for k, v in pictures.items()}
-        )
-        files = {f"{name}.png": picture for name, picture in pictures.items()} | {"saliency.npz": archive.getvalue()}
-        files |= {"explanation.json": json.dumps(summary, indent=2).encode(), "explanation.html": page.encode()}
+        files = {"saliency.npz": archive.getvalue(), "explanation.json": json.dumps(summary, indent=2).encode()}
+        files |= {f"{name}.png": picture for name, picture in pictures.items()}
         for name, content in files.items():
             write_bytes(Path(out, name).expanduser(), content)
+        made = provenance(call("explain", "model", "trials", out=out, segments=segments))
+        tables = report_tables.of_explanation(summary, trials.account, made)
+        text, facts = methods.of_explanation(summary, found.opposed, made), {"summary": summary, "found": found}
+        Page("explanation", tables, text, pictures, facts).write(Path(out, "explanation.html").expanduser())
     return summary
 
 

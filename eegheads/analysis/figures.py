@@ -1,4 +1,4 @@
-"""The pictures in a report, as PNG. No window is opened, and the user's own matplotlib settings are left alone."""
+"""The pictures in a report. No window is opened, and the user's own matplotlib settings are left alone."""
 
 import base64
 import functools
@@ -14,6 +14,7 @@ from matplotlib.figure import Figure
 from matplotlib.patches import Circle
 from sklearn.metrics import confusion_matrix
 
+from eegheads.hub.wording import spelled
 from eegheads.tasks.subjects import balancing_weights
 
 P = ParamSpec("P")
@@ -25,15 +26,30 @@ _STYLE: dict[Any, Any] = {
     "font.size": 9,
     "axes.spines.top": False,
     "axes.spines.right": False,
+    "svg.fonttype": "none",  # text stays text, so that a drawing program can edit it
+    "svg.hashsalt": "eegheads",
 }
+#: More dots than this go into an SVG as an image.
+MOST_DOTS = 5000
 
 
-def picture(draw: Callable[P, Figure]) -> Callable[P, bytes]:
+class Picture(bytes):
+    """A PNG that carries the same figure as SVG."""
+
+    svg: str
+
+
+def picture(draw: Callable[P, Figure]) -> Callable[P, Picture]:
     @functools.wraps(draw)
-    def drawn(*arguments: P.args, **keywords: P.kwargs) -> bytes:
+    def drawn(*arguments: P.args, **keywords: P.kwargs) -> Picture:
         with matplotlib.rc_context(_STYLE), warnings.catch_warnings(action="ignore"):  # glyphs that the font lacks
-            draw(*arguments, **keywords).savefig(png := io.BytesIO(), format="png", dpi=130)
-        return png.getvalue()
+            figure = draw(*arguments, **keywords)
+            figure.savefig(png := io.BytesIO(), format="png", dpi=130)
+            figure.set_layout_engine(None)  # laying it out again would take as long as drawing it
+            figure.savefig(svg := io.StringIO(), format="svg", dpi=200, metadata={"Date": None})
+        found = Picture(png.getvalue())
+        found.svg = svg.getvalue()
+        return found
 
     return drawn
 
@@ -55,18 +71,6 @@ def panel_grid(count: int) -> tuple[Figure, np.ndarray]:
     for unused in panels.ravel()[count:]:
         unused.set_axis_off()
     return figure, panels.ravel()
-
-
-def spelled(metric: str) -> str:
-    short_forms = {
-        "mae": "MAE",
-        "rmse": "RMSE",
-        "r2": "R²",
-        "auroc": "AUROC",
-        "auc_pr": "AUC-PR",
-        "pearson_r": "Pearson's r",
-    }
-    return short_forms.get(metric, metric.replace("_", " ").replace("f1", "F1"))
 
 
 def short(name: object, most: int = 20) -> str:
@@ -101,7 +105,9 @@ def confusion(
     figure.colorbar(axes.imshow(shares, cmap="Blues", vmin=0, vmax=1), label="share of the true class", shrink=0.8)
     for (row, column), count in np.ndenumerate(counts) if len(classes) <= 10 else ():
         axes.text(column, row, count, ha="center", va="center", color="white" if shares[row, column] > 0.6 else "black")
-    axes.set_xticks(range(len(classes)), map(short, classes), rotation=90 if len(classes) > 4 else 0)
+    crowded = len(classes) * max(len(short(name)) for name in classes) > 24
+    slant = {"rotation": 45, "ha": "right", "rotation_mode": "anchor"} if crowded else {}
+    axes.set_xticks(range(len(classes)), map(short, classes), **slant)
     axes.set_yticks(range(len(classes)), map(short, classes))
     axes.set(xlabel="predicted", ylabel="true")
     return figure
@@ -180,7 +186,7 @@ def embedding(points: np.ndarray, labels: np.ndarray, subjects: np.ndarray, disc
 
 
 @picture
-def _comparison(methods: dict[str, Any], metric: str) -> Figure:
+def ranking(methods: dict[str, Any], metric: str) -> Figure:
     rows = {name: method for name, method in methods.items() if name != "chance"}
     figure, ((axes,),) = canvas(8.4, 1 + 0.45 * len(rows))
     for row, method in enumerate(rows.values()):
@@ -195,4 +201,4 @@ def _comparison(methods: dict[str, Any], metric: str) -> Figure:
 
 
 def comparison(result: dict[str, Any]) -> str:
-    return inline(_comparison(result["methods"], result["metric"]))
+    return inline(ranking(result["methods"], result["metric"]))

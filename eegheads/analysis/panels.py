@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from eegheads.analysis import figures
-from eegheads.analysis.figures import ACCENT, INK, picture, short
+from eegheads.analysis.figures import ACCENT, INK, MOST_DOTS, Picture, picture, short
 from eegheads.evaluation.people import resampling_weights, tail_share
 from eegheads.evaluation.tables import by_seed
 from eegheads.tasks.base import Table, Task
@@ -35,14 +35,15 @@ def _roc(curves: dict[Any, tuple[np.ndarray, np.ndarray]], of_people: bool) -> F
 def _against_truth(labels: list[Any], targets: np.ndarray, estimates: np.ndarray) -> Figure:
     figure, panels = figures.panel_grid(len(labels))
     for axes, label, truth, answers in zip(panels, labels, targets.T, estimates.T, strict=False):
-        axes.scatter(truth, answers, s=12, color=ACCENT, alpha=min(0.8, max(0.1, 150 / len(truth))), linewidths=0)
+        alpha = min(0.8, max(0.1, 150 / len(truth)))
+        axes.scatter(truth, answers, s=12, color=ACCENT, alpha=alpha, linewidths=0, rasterized=len(truth) > MOST_DOTS)
         ends = [np.nanmin([truth, answers]), np.nanmax([truth, answers])]
         axes.plot(ends, ends, color=INK, linestyle="--")
         axes.set(title=short(label), xlabel="true", ylabel="predicted", aspect=1)
     return figure
 
 
-def _curves(task: Task, table: Table, of_people: bool) -> dict[str, bytes]:
+def _curves(task: Task, table: Table, of_people: bool) -> dict[str, Picture]:
     table = next(iter(by_seed(table).values()), table)
     targets, probabilities = task.targets_in(table), task.estimates_in(table)
     has = targets if targets.ndim == 2 else np.eye(len(task.labels))[targets]
@@ -51,7 +52,7 @@ def _curves(task: Task, table: Table, of_people: bool) -> dict[str, bytes]:
     return {"roc": _roc(curves, of_people)} if curves else {}
 
 
-def _of_classes(task: Task, table: Table, of_people: bool) -> dict[str, bytes]:
+def _of_classes(task: Task, table: Table, of_people: bool) -> dict[str, Picture]:
     targets, probabilities, subjects = task.targets_in(table), task.estimates_in(table), table["subject"]
     return {
         "confusion": figures.confusion(targets, probabilities.argmax(1), task.labels, subjects),
@@ -60,13 +61,13 @@ def _of_classes(task: Task, table: Table, of_people: bool) -> dict[str, bytes]:
     }
 
 
-def _of_numbers(task: Task, table: Table, of_people: bool) -> dict[str, bytes]:
+def _of_numbers(task: Task, table: Table, of_people: bool) -> dict[str, Picture]:
     return {"against_truth": _against_truth(task.labels, task.targets_in(table), task.estimates_in(table))}
 
 
 #: By the task's name: pictures of held-out predictions, and whether each row of those is a person.
 #: `pages/panels.html` has their captions.
-PANELS: dict[str, Callable[[Task, Table, bool], dict[str, bytes]]] = {
+PANELS: dict[str, Callable[[Task, Table, bool], dict[str, Picture]]] = {
     "classification": _of_classes,
     "regression": _of_numbers,
     "multilabel": _curves,

@@ -1,4 +1,4 @@
-"""One HTML file that opens offline. The template escapes everything, so a user's text stays text."""
+"""The report of a fit."""
 
 import warnings
 from pathlib import Path
@@ -6,11 +6,12 @@ from typing import Any
 
 import numpy as np
 import torch
-from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from eegheads.analysis import figures
+from eegheads.analysis import figures, methods, report_tables
+from eegheads.analysis.figures import Picture
+from eegheads.analysis.page import Page
+from eegheads.analysis.page import render as render
 from eegheads.analysis.panels import PANELS
-from eegheads.data.account import by_reason
 from eegheads.data.trials import Trials
 from eegheads.errors import Notice
 from eegheads.evaluation.results import Result
@@ -20,31 +21,29 @@ from eegheads.layers.lorentz import Hyperplanes, Prototypes
 from eegheads.layers.modes import evaluating
 from eegheads.models.base import Model
 from eegheads.tasks.base import TASKS
-from eegheads.utils.files import write_text
 
 _MOST_POINTS = 600
-_PAGES = Environment(
-    loader=FileSystemLoader(Path(__file__).with_name("pages")), autoescape=True, undefined=StrictUndefined
-)
-_PAGES.filters["by_reason"] = by_reason
-_PAGES.filters["spelled"] = figures.spelled
-_PAGES.filters["opening"] = lambda text: text[0].upper() + text[1:]
-_PAGES.filters["span"] = lambda ends: "{:z.3f} to {:z.3f}".format(*ends) if ends else "–"
-_PAGES.filters["score"] = lambda value: "–" if value is None else f"{value:z.3f}"
-_PAGES.filters["counted"] = lambda count, noun: f"{count} {noun}{'s' * (count != 1)}"
 
 
-def render(page: str, **content: Any) -> str:
-    return _PAGES.get_template(f"{page}.html").render(**content)
+def _page(metrics: dict[str, Any], provenance: dict[str, Any], pictures: dict[str, Picture]) -> Page:
+    headline = TASKS[metrics.get("task", "classification")].headline
+    tables, content = report_tables.of_fit(metrics, headline, provenance), {"metrics": metrics, "headline": headline}
+    return Page("fit", tables, methods.of_fit(metrics, provenance), pictures, content)
+
+
+def page_of(result: Result) -> Page:
+    return _page(result.metrics, result.provenance, _pictures(result))
 
 
 def report_of(result: Result) -> str:
-    return fit_page(result.metrics, panels(result))
+    return page_of(result).html()
 
 
 def fit_page(metrics: dict[str, Any], pictures: dict[str, str]) -> str:
-    headline = TASKS[metrics.get("task", "classification")].headline
-    return render("fit", metrics=metrics, panels=pictures, headline=headline)
+    """The page of a saved metrics.json, with `pictures` from `panels`."""
+    page = _page(metrics, {}, {})
+    page.content["panels"] = pictures
+    return page.html()
 
 
 def write_report(result: Result, path: str | Path) -> None:
@@ -57,11 +56,15 @@ def write_report(result: Result, path: str | Path) -> None:
         result: What `fit` or `merge_runs` returned.
         path: The HTML file to write.
     """
-    write_text(Path(path).expanduser(), report_of(result))
+    page_of(result).write(Path(path).expanduser())
 
 
 def panels(result: Result) -> dict[str, str]:
-    """The pictures that this result allows, by name."""
+    """The pictures that this result allows, by name, each as the address of an image that holds it whole."""
+    return {name: figures.inline(picture) for name, picture in _pictures(result).items()}
+
+
+def _pictures(result: Result) -> dict[str, Picture]:
     metrics, task, pictures = result.metrics, result.model.task, {}
     if metrics["per_subject"]:
         of_people = "subject_level" in metrics
@@ -81,7 +84,7 @@ def panels(result: Result) -> dict[str, str]:
         shown = result.held_out[np.linspace(0, count - 1, min(count, _MOST_POINTS)).astype(int)]
         points, disc = _plane(result.model, shown)
         pictures["disc" if disc else "plane"] = figures.embedding(points, task.strata(shown), shown.subjects, disc)
-    return {name: figures.inline(png) for name, png in pictures.items()}
+    return pictures
 
 
 def _plane(model: Model, trials: Trials) -> tuple[np.ndarray, bool]:

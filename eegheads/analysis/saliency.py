@@ -31,6 +31,8 @@ class Saliency:
     frames: np.ndarray
     #: (classes, bands, channels): how much the output rises with the logarithm of the amplitude in each of `BANDS`.
     bands: np.ndarray
+    #: True for two groups that pull one output in opposite directions: two classes, or the halves of one number.
+    opposed: bool = False
 
 
 def gradients(model: Model, trials: Trials, targets: np.ndarray) -> np.ndarray:
@@ -125,4 +127,6 @@ def saliency(model: Model, trials: Trials, targets: np.ndarray) -> Saliency:
     sizes = [np.mean([np.abs(transform.stft(trial)).mean(0)[:, inside] for trial in g[:64]], 0) for g in groups]
     signed, magnitude = np.stack([g.mean(0) for g in groups]), np.stack([np.abs(g).mean(0) for g in groups])
     bands = np.stack([effects[which == number].mean(0) for number in range(len(classes))])
-    return Saliency(signal, list(classes), signed, magnitude, np.stack(sizes), transform.f, frames[inside], bands)
+    opposed = len(classes) == 2 and np.allclose(directions[0], -directions[1])
+    spectrogram = np.stack(sizes), transform.f, frames[inside]
+    return Saliency(signal, list(classes), signed, magnitude, *spectrogram, bands, opposed)

@@ -2,6 +2,7 @@
 
 import logging
 import os
+import shlex
 import sys
 import warnings
 from collections.abc import Iterator
@@ -12,6 +13,7 @@ import typer
 from typer.core import TyperGroup
 
 from eegheads.errors import EEGHeadsError, Notice
+from eegheads.evaluation.provenance import running
 
 
 def is_first_process() -> bool:
@@ -48,9 +50,14 @@ def _speaking() -> Iterator[None]:
 
 
 class _Commands(TyperGroup):
+    def parse_args(self, context: Any, arguments: list[str]) -> list[str]:
+        context.meta["command"] = shlex.join(["eegheads", *arguments])
+        return super().parse_args(context, arguments)
+
     def invoke(self, context: Any) -> Any:
         try:
-            with _speaking(), redirect_stdout(sys.stdout if is_first_process() else None):
+            output = sys.stdout if is_first_process() else None
+            with _speaking(), redirect_stdout(output), running(context.meta["command"]):
                 return super().invoke(context)
         except (EEGHeadsError, OSError) as error:
             if isinstance(error, BrokenPipeError):

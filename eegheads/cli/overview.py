@@ -1,7 +1,9 @@
 """Commands that show what there is."""
 
 import json
+import sys
 import warnings
+from contextlib import redirect_stdout
 from typing import Annotated, Any
 
 from typer import Option
@@ -63,7 +65,7 @@ def inspect(
     if isinstance(reading["rename"], str):
         reading["rename"] = read_renaming(reading["rename"])
     cut = Cut(**{key: value for key, value in reading.items() if key not in ("labels", "subjects", "skip_bad")})
-    with warnings.catch_warnings(record=as_json) as notes:
+    with warnings.catch_warnings(record=as_json) as notes, redirect_stdout(sys.stderr if as_json else sys.stdout):
         report = inspection.inspect(data, cut, backbone, reading["labels"], reading["subjects"])
     if as_json:
         print(json.dumps(report | {"notes": [str(note.message) for note in notes or ()]}, indent=2))

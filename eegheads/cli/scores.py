@@ -44,6 +44,8 @@ def print_scores(metrics: dict[str, Any]) -> None:
     if len(targets := metrics.get("per_target", ())) > 1:
         _table(list(rows), {label: [_number(own[name]) for name in rows] for label, own in targets.items()})
     if not people:
+        if interval := metrics["interval"][name := next(iter(rows))]:
+            print(f"\nThe 95% interval of the {name} over subjects is {_span(interval)}.", end="")
         each = sorted(metrics["per_subject"].values())
         named = ", ".join(f"{name} {value:.2f}" for name, value in metrics["per_subject"].items())
         print(

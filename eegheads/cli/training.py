@@ -12,7 +12,7 @@ from eegheads.cli import arguments as a
 from eegheads.cli.app import app, is_first_process
 from eegheads.cli.scores import print_scores
 from eegheads.errors import listing, notice
-from eegheads.utils.files import subject_folder, write_text
+from eegheads.utils.files import subject_folder
 
 Resume = Annotated[bool, Option("--resume/--restart", help="Go on where the same command was killed.")]
 LogWith = Annotated[str | None, Option(metavar="TRACKER", help="tensorboard, wandb, mlflow and so on.")]
@@ -90,14 +90,15 @@ def _notice_leftovers(result: Any, out: Path) -> None:
 
 
 def finish(result: Any, out: Path) -> None:
-    from eegheads.analysis.report import report_of
+    from eegheads.analysis.report import write_report
 
     if is_first_process():
+        print("Saving the model and drawing the report", flush=True)
         result.save(out)  # first, so that no fault in a picture can lose the model
-        write_text(out / "report.html", report_of(result))
+        write_report(result, out / "report.html")
         _notice_leftovers(result, out)
     print_scores(result.metrics)
-    print(f"Saved the model and its results in {out}")
+    print(f"\nSaved the model and its results in {out}. The report is {out / 'report.html'}")
 
 
 @app.command()

@@ -1,10 +1,9 @@
 """Methods on the same folds and seeds, beside chance and a Riemannian baseline."""
 
 import json
-import logging
 import time
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import asdict, dataclass, replace
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -13,6 +12,7 @@ from urllib.parse import quote
 import numpy as np
 
 from eegheads.backbones.memo import FeatureMemo
+from eegheads.data.account import without_facts
 from eegheads.data.cache import key_of
 from eegheads.data.splits import in_order, left_out
 from eegheads.data.trials import Trials
@@ -21,6 +21,7 @@ from eegheads.evaluation.experiment import fit
 from eegheads.evaluation.protocol import Protocol
 from eegheads.evaluation.results import Result
 from eegheads.evaluation.statistics import ALPHA, CHANCE, confidence_interval, pairwise, ranked
+from eegheads.evaluation.study import data_facts
 from eegheads.evaluation.tables import concatenate, per_subject, prediction_table
 from eegheads.models.base import Model
 from eegheads.tasks.base import Table, Task
@@ -30,8 +31,9 @@ from eegheads.training.recipes import Recipe
 from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import Device
 from eegheads.utils.files import read_text, write_text
+from eegheads.utils.progress import log as log
+from eegheads.utils.progress import say
 
-log = logging.getLogger("eegheads")
 BASELINE, MARKER = "tangent space", "comparison.started"
 _BASELINE_BAND = (8, 30)
 #: For each method, what each of its seeds gave.
@@ -134,14 +136,18 @@ class Comparison:
         }
         floors = {name: task.chance_p_value(table) for name, table in tables.items()}
         tests = pairwise(scores, floors, task.less_is_better)
-        held_out = self.protocol.words(len(self.protocol.folds(self.trials, None))).partition(" The saved")[0]
+        folds = len(self.protocol.folds(self.trials, None))
+        held_out = self.protocol.words(folds).partition(" The saved")[0]
         words = f"{title}. {held_out} The score is the {task.headline.replace('_', ' ')}"
         words += " of one answer a person" * of_people
         words += f", averaged over {len(seeds)} seeds." if len(seeds) > 1 else " with one seed."
         if 2 * len(tests) / 2 ** len(subjects) >= ALPHA:
             words += f" With so few subjects ({len(subjects)}) for {len(tests)} pairs,"
             words += " no difference could reach significance."
-        about = {"protocol": words, "task": task.name, "metric": task.headline, "seeds": list(seeds)}
+        about: dict[str, Any] = {"protocol": words, "task": task.name, "metric": task.headline, "seeds": list(seeds)}
+        about |= {"one_label_each": of_people, "settings": asdict(self.protocol) | {"folds": folds}}
+        about |= {"labels": np.asarray(task.labels).tolist(), "study": {"data": data_facts(self.trials, task)}}
+        about["account"] = without_facts(self.trials.account)
         return about | {"methods": methods, "tests": tests}
 
 
@@ -157,7 +163,7 @@ def _remembered(folder: Path, key: str, run: Callable[[], dict[str, Any]]) -> di
             return outcome
     except (ValueError, KeyError, TypeError):
         pass  # a damaged note is as good as none
-    log.info(f"Running {folder.name}")
+    say(f"Running {folder.name}")
     started = time.perf_counter()
     outcome = run()
     outcome = {"key": key, "seconds": time.perf_counter() - started, **outcome}

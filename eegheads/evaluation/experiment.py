@@ -1,7 +1,6 @@
 """Fit a model and score it on groups that it has not seen."""
 
 import copy
-import logging
 import warnings
 from collections.abc import Sequence
 from dataclasses import asdict, dataclass, replace
@@ -20,8 +19,10 @@ from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.evaluation.confounds import check_confounds, confound_columns
 from eegheads.evaluation.protocol import Fold, Protocol
+from eegheads.evaluation.provenance import call, provenance
 from eegheads.evaluation.results import Result, result_of
 from eegheads.evaluation.shots import checked_shots, shot_columns
+from eegheads.evaluation.study import data_facts, model_facts
 from eegheads.evaluation.tables import concatenate, prediction_table
 from eegheads.evaluation.tuning import check_tuning, tuned_copies
 from eegheads.hub.format import fingerprint
@@ -40,8 +41,8 @@ from eegheads.training.search import search
 from eegheads.training.supervised import configured, is_probe
 from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import Device, choose_device
-
-log = logging.getLogger("eegheads")
+from eegheads.utils.progress import log as log
+from eegheads.utils.progress import say
 
 
 @dataclass
@@ -113,6 +114,8 @@ def fit(
     """
     if not isinstance(trials, Trials):
         raise EEGHeadsError(f"fit takes a model and then Trials, found {type(trials).__name__}. Use Trials.load.")
+    asked = {"recipe": recipe, "test": test, "cv": cv, "split": split, "within_subject": within_subject, "fold": fold}
+    asked |= {"refit": refit, "confounds": confounds, "shots": shots, **settings}
     recipe = Recipe.load(recipe, settings)
     if refit and (not cv or fold is not None):
         raise EEGHeadsError("--refit follows a whole cross-validation. Give --cv, and no --fold or --test.")
@@ -157,13 +160,16 @@ def fit(
         processes.share_weights(model)
         _announce(model, trials, recipe)
         memo = (memo or FeatureMemo()) if is_probe(model, recipe.train) and not recipe.pretrain.epochs else None
+    about["study"] = _study(model, recipe, trials, test)
     job = Job.of(
         checkpoints, lambda: key_of(about["run"], recipe, fingerprint(model.state_dict())), log_with, log_dir, device
     )
     final = [replace(each, refit=True) for each in replace(protocol, cv=0).folds(trials, None)] if refit else []
     start = copy.deepcopy(model) if len(folds) > 1 else model
     outcomes, personal = [], dict[str, Any]()
-    for each in (*folds, *final):
+    for number, each in enumerate(every := (*folds, *final), start=1):
+        sizes = f"training on {len(each.development):,} trials, with {len(each.test):,} held out"
+        say(f"{each.title} ({number} of {len(every)}): {sizes}")
         candidate = model if each is (final or folds)[0] else copy.deepcopy(start)
         candidate.memo = memo
         try:
@@ -173,6 +179,7 @@ def fit(
         if confounds and len(each.test):
             outcome.table |= confound_columns(confounds, candidate.task, each.development, each.test)
         if shots and len(each.test):
+            say(f"{each.title}: calibrating to each held-out person")
             outcome.table |= shot_columns(candidate, each.test, shots)
         if recipe.train.tune_epochs and len(each.test):
             columns, copies = tuned_copies(candidate, each, recipe.train)
@@ -184,6 +191,7 @@ def fit(
     tables = [each.table for each in outcomes if len(each.table["subject"])] or [outcomes[0].table]
     result = result_of(model, concatenate(tables), [each.record for each in outcomes], about)
     result.subject_models, result.held_out = personal, (final or folds)[0].test
+    result.provenance = provenance(call("fit", "model", "trials", **asked))
     return result
 
 
@@ -216,6 +224,13 @@ def _description(
     }
 
 
+def _study(model: Model, recipe: Recipe, trials: Trials, test: Trials | None) -> dict[str, Any]:
+    study: dict[str, Any] = {"data": data_facts(trials, model.task)}
+    if test is not None and len(test):
+        study["test"] = data_facts(test, model.task) | {"known_subjects": len({*test.subjects} & {*trials.subjects})}
+    return study if recipe.search.candidates else study | {"model": model_facts(model)}
+
+
 def _announce(model: Model, trials: Trials, recipe: Recipe) -> None:
     if recipe.pretrained and not model.backbone.origin and list(model.backbone.parameters()):
         notice(f"{recipe.name} expects a pretrained backbone, and this {model.backbone.name} has random weights.")
@@ -228,7 +243,7 @@ def _announce(model: Model, trials: Trials, recipe: Recipe) -> None:
         for kind, part in model.named_children():
             if sizes := [(parameter.numel(), parameter.requires_grad) for parameter in part.parameters()]:
                 trainable, total = sum(size for size, free in sizes if free), sum(size for size, _ in sizes)
-                log.info(f"{kind} {getattr(part, 'name', '')}: {trainable:,} of {total:,} weights trainable")
+                say(f"{kind} {getattr(part, 'name', '')}: {trainable:,} of {total:,} weights trainable")
 
 
 def _run_fold(model: Model, fold: Fold, recipe: Recipe, split: str, job: Job) -> _Outcome:

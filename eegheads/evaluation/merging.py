@@ -11,8 +11,9 @@ from typing import Any
 import numpy as np
 
 from eegheads.data.splits import in_order
-from eegheads.errors import EEGHeadsError, listing
+from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.evaluation.confounds import ALONE
+from eegheads.evaluation.provenance import PROVENANCE, call, provenance
 from eegheads.evaluation.results import Result, result_of
 from eegheads.evaluation.tables import concatenate, read_cell, rival
 from eegheads.evaluation.tuning import TUNED
@@ -55,6 +56,19 @@ def _read(folder: Path) -> _Run:
     return run
 
 
+def _jobs_behind(folder: Path) -> list[dict[str, Any]]:
+    """The provenance of a run, or of its own jobs if it is a merge. A run of the first release has none."""
+    if not (folder / PROVENANCE).is_file():
+        return []
+    try:
+        made = json.loads(read_text(folder / PROVENANCE))
+        jobs = made.get("jobs", [made] if made else [])
+        return [{key: job[key] for key in ("version", "date", "command", "processes", "software")} for job in jobs]
+    except (ValueError, KeyError, TypeError, AttributeError):
+        notice(f"{folder / PROVENANCE} is damaged, so the report does not name the command of that job.")
+        return []
+
+
 def merge_runs(folders: Sequence[str | Path]) -> Result:
     """Join runs that differ only in their fold and seed, as if one job had run them all.
 
@@ -86,6 +100,8 @@ def merge_runs(folders: Sequence[str | Path]) -> Result:
     records = [record for run in runs for record in run.metrics["folds"]]
     model = Model.from_pretrained(first.folder)
     result = result_of(model, concatenate([run.table for run in runs]), records, first.metrics)
+    jobs = [job for run in runs for job in _jobs_behind(run.folder)]
+    result.provenance = provenance(call("merge_runs", folders=list(folders))) | {"jobs": jobs}
     if first.metrics["settings"]["within_subject"] or "tuned" in first.metrics:
         people = in_order(first.table["subject"][first.table["fold"] == 0])
         result.subject_models = {name: Model.from_pretrained(subject_folder(first.folder, name)) for name in people}

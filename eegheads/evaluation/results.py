@@ -13,8 +13,9 @@ from eegheads.data.trials import Trials
 from eegheads.errors import listing
 from eegheads.evaluation.confounds import ALONE, added_p_value, added_words
 from eegheads.evaluation.people import subject_level, verdict
+from eegheads.evaluation.provenance import PROVENANCE
 from eegheads.evaluation.shots import shot_scores
-from eegheads.evaluation.statistics import ALPHA
+from eegheads.evaluation.statistics import ALPHA, confidence_interval
 from eegheads.evaluation.tables import by_seed, outcomes_of, per_recording, per_subject, rival, to_csv
 from eegheads.evaluation.tuning import tuned_scores
 from eegheads.models.base import Model
@@ -92,7 +93,7 @@ class Result:
         """
         if not processes.is_first():
             return
-        self.model.save_pretrained(folder, self.files())
+        self.model.save_pretrained(folder, self.files() | {PROVENANCE: json.dumps(self.provenance, indent=2) + "\n"})
         for subject, model in self.subject_models.items():
             model.save_pretrained(subject_folder(folder, subject))
 
@@ -140,13 +141,27 @@ def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: 
         "protocol": " ".join(words + warnings),
         "recipe": about["recipe"],
     }
+    study = about.get("study", {})  # the first release did not record it
+    members = {key: value for key, value in model.evaluation.items() if key == "members"}  # what a search noted
     model.evaluation = {key: value for key, value in summary.items() if key != "per_subject_metrics"}
+    model.evaluation |= {"sizes": _sizes(table, records, study), **members}
     run = {key: about[key] for key in ("held_out", "settings", "run")} | {
         "method": " ".join(words),
         "warnings": leaks + warnings,
     }
-    run |= {"leaks": leaks, "account": about.get("account", {})}
+    run |= {"leaks": leaks, "account": about.get("account", {}), "study": study}
     return Result(model, {**summary, **model.parts, "labels": model.labels, **run, "folds": records}, table)
+
+
+def _sizes(table: Table, records: list[dict[str, Any]], study: dict[str, Any]) -> dict[str, int]:
+    """How many people and trials were scored, and how many the whole study had. The card gets these, and no names."""
+    seeds = len({record["seed"] for record in records})
+    sizes = {"scored_subjects": len(set(table["subject"])), "scored_trials": len(table["subject"]) // seeds}
+    if study:
+        data, test = study["data"], study.get("test", {})
+        sizes["subjects"] = data["subjects"] + test.get("subjects", 0) - test.get("known_subjects", 0)
+        sizes["trials"] = data["trials"] + test.get("trials", 0)
+    return sizes
 
 
 def _judged(table: Table, task: Task, confounds: Sequence[str] = ()) -> dict[str, Any]:
@@ -154,6 +169,9 @@ def _judged(table: Table, task: Task, confounds: Sequence[str] = ()) -> dict[str
     scores = _scores(table, task)
     if not scores["per_subject"]:
         return scores
+    interval = confidence_interval(task.subject_scores(table)[0])
+    bounds = (0, None if task.less_is_better else 1)  # those of an error, and of a share
+    scores["interval"] = {task.headline: interval and np.clip(interval, *bounds).tolist()}
     if one_label_each(table["subject"], task.targets_in(table)):
         scores["subject_level"] = subject_level(table, task)
     scores["verdict"] = verdict(scores, table, task)

@@ -29,7 +29,7 @@ class Saveable:
             files: The content of further files to write there, by file name.
         """
         saved = self.to_saved()
-        saved.files |= {CARD: render_card(saved.config), **(files or {})}
+        saved.files |= {CARD: render_card(saved.config, tensors=saved.tensors), **(files or {})}
         write(Path(folder).expanduser(), saved)
 
     def push_to_hub(self, repo_id: str, **options: Any) -> str:

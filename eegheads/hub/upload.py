@@ -69,7 +69,7 @@ def push(
     if constants.HF_HUB_OFFLINE:
         raise EEGHeadsError(f"Could not push to {repo_id}: offline mode is on. Unset HF_HUB_OFFLINE.")
     api = HfApi(token=token, library_name="eegheads")
-    _validate(render_card(saved.config, repo_id, license), repo_id, api)
+    _validate(render_card(saved.config, repo_id, license, saved.tensors), repo_id, api)
     with tempfile.TemporaryDirectory() as scratch, explained(repo_id, "push to"):
         repo_id = api.create_repo(repo_id, private=private, exist_ok=True).repo_id
         if private and not api.repo_info(repo_id).private:
@@ -78,10 +78,8 @@ def push(
             )
         if revision and revision != "main" and not revision.startswith("refs/"):
             api.create_branch(repo_id, branch=revision, exist_ok=True)
-        write(
-            Path(scratch),
-            Saved(saved.config, saved.tensors, {**saved.files, CARD: render_card(saved.config, repo_id, license)}),
-        )
+        card = render_card(saved.config, repo_id, license, saved.tensors)  # the Hub may have completed the id
+        write(Path(scratch), Saved(saved.config, saved.tensors, {**saved.files, CARD: card}))
         stale = set(api.list_repo_files(repo_id, revision=revision)) & set(PEFT_FILES) - saved.files.keys()
         additions = [CommitOperationAdd(file.name, file) for file in sorted(Path(scratch).iterdir())]
         commit = api.create_commit(

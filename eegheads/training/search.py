@@ -4,6 +4,7 @@ import re
 import warnings
 from dataclasses import asdict, dataclass, replace
 from itertools import count
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -12,6 +13,7 @@ from eegheads.data.splits import one_class_each
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.layers.domains import per_domain
+from eegheads.models.auto import is_architecture
 from eegheads.models.base import Model
 from eegheads.models.blend import Blend
 from eegheads.tasks.subjects import mean_of, standard_error
@@ -22,7 +24,7 @@ from eegheads.training.loop import Job
 from eegheads.training.recipes import Recipe, TrainSettings
 from eegheads.training.rehearsal import rehearse
 from eegheads.training.truth import Truth, one_label_each
-from eegheads.utils.progress import track
+from eegheads.utils.progress import say, track
 
 _FRONTAL = re.compile(r"(Fp|AF|F[789]|F10)[^-]*(-(Fp|AF|F\d).*)?$")
 _GIVEN = "given backbone"
@@ -62,9 +64,10 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -
     truth = Truth.of(task, task.targets(trials), trials.subjects)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Adapt(ed|ing)|Too few trials", Notice)
-        for name, candidate in track(candidates.items(), job.title, len(candidates)):
+        for name, candidate in track(candidates.items(), job.title, len(candidates), itemgetter(0)):
             step = _Step(name, trials, truth, split, job.named(f"{job.title}, {name}"))
             tried.append(step.attempt(candidate, budget, tried))
+        say(f"{job.title}: blending the candidates")
         eyes = _eye_warning(trials, truth, split, job)
     finished = [each for each in tried if each.held_out is not None]
     if not finished:
@@ -87,8 +90,13 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -
         warnings.filterwarnings("ignore", "Adapt(ed|ing)|Too few trials", Notice)
         rehearse(blend, trials, np.sum([weight * each.held_out for each, weight in chosen], 0), split)
     spread = {each.name: float(weight * truth.spread(each.held_out)) for each, weight in chosen}  # type: ignore[arg-type]
-    rows = [_row(each, truth, spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0)) for each in tried]
-    return Training(held_back, {"history": [], "candidates": rows, "trials_searched": len(trials), "warnings": eyes})
+    shares = {each.name: spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0) for each in tried}
+    named = [(each.name, shares[each.name] / len(each.members)) for each, _ in chosen for _ in each.members]
+    blend.evaluation = {"members": [{"name": name, "share": share} for name, share in named]}  # for the card
+    rows = [_row(each, candidates[each.name], truth, shares[each.name]) for each in tried]
+    record: dict[str, Any] = {"history": [], "candidates": rows, "trials_searched": len(trials), "warnings": eyes}
+    record |= {"sampled": len(trials) < len(held_back), "usual": [finished[index].name for index in usual]}
+    return Training(held_back, record)
 
 
 def _within_budget(trials: Trials, budget: Budget, seed: int) -> Trials:
@@ -105,7 +113,9 @@ def _within_budget(trials: Trials, budget: Budget, seed: int) -> Trials:
 
 def _unused_settings(recipe: Recipe) -> list[str]:
     usual = asdict(TrainSettings(seed=recipe.train.seed))
-    given = {key: value != usual[key] for key, value in asdict(recipe.train).items()}
+    # Tuning on each person follows the search, and takes these from the recipe itself.
+    used = ("tune_epochs", "lr", "class_weights", "precision") if recipe.train.tune_epochs else ()
+    given = {key: value != usual[key] for key, value in asdict(recipe.train).items() if key not in used}
     given |= {"sfreq": bool(recipe.data.sfreq), "adapter": bool(recipe.adapter), "lora": bool(recipe.lora)}
     given["layer"] = bool(recipe.layer and not recipe.backbone)
     given["head"] = bool(recipe.head and not recipe.backbone)
@@ -202,11 +212,22 @@ class _Step:
         return _Tried(self.name, members, held_out, note)
 
 
-def _row(tried: _Tried, truth: Truth, share: float) -> dict[str, Any]:
+def _row(tried: _Tried, recipe: Recipe, truth: Truth, share: float) -> dict[str, Any]:
     inner = None if tried.held_out is None else truth.headline(tried.held_out)
     adaptive = any(member.aligner is not None or per_domain(member) for member in tried.members)
+    if tried.members:
+        backbone, checkpoint = tried.members[0].backbone.name, tried.members[0].backbone.origin.get("source")
+    else:
+        backbone, checkpoint = name if is_architecture(name := recipe.backbone.get("name")) else None, None
     return {
         "name": tried.name,
+        "backbone": backbone,
+        "checkpoint": checkpoint,
+        "head": recipe.head.get("name"),
+        "alignment": None if recipe.data.align == "none" else recipe.data.align,
+        "band": recipe.data.band and list(recipe.data.band),
+        "solver": recipe.train.solver,
+        "pool_subjects": recipe.train.pool_subjects,
         f"inner_{truth.task.headline}": inner,
         "share": share,
         "adaptive": adaptive,

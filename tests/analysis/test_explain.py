@@ -4,6 +4,7 @@ from itertools import product
 
 import numpy as np
 import pytest
+from cohorts import cohort, labelled
 from evoked import NAMES, evoked
 from scipy.sparse.csgraph import shortest_path
 from scipy.spatial.distance import pdist, squareform
@@ -11,7 +12,9 @@ from stand_ins import official, saved
 
 from eegheads import EEGHeadsError, build_model, explain, fit
 from eegheads.analysis.hyperbolicity import delta, relative_delta, with_control
-from eegheads.analysis.saliency import gradients
+from eegheads.analysis.maps import rows_of, scalp_rows
+from eegheads.analysis.saliency import Saliency, gradients, saliency
+from eegheads.signals.filters import BANDS
 from eegheads.tasks.classification import scores_of
 
 PROBE = {"head": "flatten", "solver": "ridge"}
@@ -86,13 +89,47 @@ def test_the_command_writes_maps_attention_and_a_page(cli, tmp_path):
     trials, data, out = evoked(each=8), tmp_path / "data.npz", tmp_path / "why"
     fitted("matt", trials, epochs=1).save_pretrained(tmp_path / "model")
     np.savez(data, x=trials.x, labels=trials.labels, subjects=trials.subjects, sfreq=64, ch_names=NAMES, unit="uV")
-    assert "shuffled control" in cli("explain", tmp_path / "model", data, "--out", out, "--segments", 2).output
+    said = cli("explain", tmp_path / "model", data, "--out", out, "--segments", 2).stdout
+    summary = json.loads((out / "explanation.json").read_text())
+    assert f"target: most at {summary['classes']['target']['peak_channel']}, " in said
+    assert f"shuffled control {summary['hyperbolicity']['shuffled_control']:.3f}" in said
+    assert {path.stem for path in out.glob("explanation-files/*.svg")} == {path.stem for path in out.glob("*.png")}
+    scalp = (out / "explanation-files/scalp.svg").read_text(encoding="utf-8")
+    assert ">size</text>" in scalp and ">0.5 to 1 s</text>" in scalp  # the colour bar, and the second segment
     assert {path.stem for path in out.glob("*.png")} == {"gradients", "scalp", "bands", "spectrograms", "attention"}
     assert (out / "explanation.html").read_text(encoding="utf-8").count("<img") == 5
     assert json.loads((out / "explanation.json").read_text())["hyperbolicity"]["domains"] == 4
     with np.load(out / "saliency.npz") as arrays:
         assert arrays["signed"].shape == (2, len(arrays["ch_names"]), len(arrays["times"]))
         np.testing.assert_allclose(arrays["attention"].sum(-1), 1, atol=1e-5)
+
+
+def test_two_classes_get_one_map_of_their_difference_with_the_right_sign(trials):
+    model = fitted("linear-probe", trials, backbone="spectrum", **PROBE)
+    found = saliency(model, trials, model.task.targets(trials))
+    ((name, bands, _),) = rows_of(found, found.bands, signed=True)
+    alpha = dict(zip(trials.signal.ch_names, bands[list(BANDS).index("alpha")], strict=True))
+    # Imagining the right hand damps the rhythm at C3, and the left hand at C4.
+    assert name == "right − left" and (min(alpha, key=alpha.get), max(alpha, key=alpha.get)) == ("C3", "C4")
+
+
+def test_the_scalp_repeats_no_row_and_hides_no_difference():
+    def names(second, opposed=True):
+        sizes = np.stack([np.ones((3, 8)), np.full((3, 8), second)])
+        return [row.name for row in scalp_rows(Saliency(None, ["a", "b"], sizes, sizes, *[None] * 4, opposed), 2)]
+
+    assert names(1.0) == ["b and a"] and names(2.0) == ["b and a", "b − a"] and names(1.0, False) == ["a", "b"]
+
+
+@pytest.mark.parametrize(
+    ("task", "columns", "opposed"), [("regression", ["age"], True), ("multilabel", ["old", "patient"], False)]
+)
+def test_the_halves_of_a_number_are_opposed_and_two_labels_are_not(task, columns, opposed):
+    trials = labelled(cohort(8), *columns)
+    model = fit(
+        build_model("linear-probe", trials, task=task, backbone="spectrum", **PROBE), trials, cv=0, **PROBE
+    ).model
+    assert saliency(model, trials, model.task.targets(trials)).opposed == opposed
 
 
 def test_times_count_from_the_event():

@@ -1,10 +1,12 @@
 import base64
+import csv
 import io
 import os
 import shutil
 import subprocess
 from dataclasses import replace
 from html.parser import HTMLParser
+from xml.etree import ElementTree
 
 import matplotlib
 import numpy as np
@@ -12,8 +14,8 @@ import pytest
 from evoked import evoked
 from matplotlib.image import imread
 
-from eegheads import build_model, compare, explain, fit, write_report
-from eegheads.analysis import figures, report
+from eegheads import Notice, build_model, compare, explain, fit, write_report
+from eegheads.analysis import figures, report, report_tables
 
 SCRIPT, DOLLARS = "<script>alert(1)</script>", r"$\nonsense$"  # as a formula, the second would not parse
 PROBE = {"backbone": "waveform", "head": "flatten", "solver": "ridge"}
@@ -71,6 +73,38 @@ def test_a_fit_report_is_one_file_in_which_text_stays_text(trained, path):
     assert "script" not in page.tags and len(page.pictures) == 5
     for text in (SCRIPT, '"><img src=x>', "{{ 被 }}", f"{trained.balanced_accuracy:.3f}", "unseen subjects by 2-fold"):
         assert text in page.text
+
+
+def test_each_figure_is_also_svg_and_each_table_csv(trained, path):
+    html, folder = path.read_text(encoding="utf-8"), path.with_name("report-files")
+    texts = {file.stem: "".join(ElementTree.parse(file).getroot().itertext()) for file in folder.glob("*.svg")}
+    assert len(texts) == html.count("<img") and DOLLARS in texts["subjects"]
+    assert len(list(folder.glob("*.csv"))) == html.count("<table")
+    with (folder / "subjects.csv").open(encoding="utf-8") as file:
+        scores = {row["Subject"]: float(row["Balanced accuracy"]) for row in csv.DictReader(file)}
+    assert scores == pytest.approx(trained.metrics["per_subject"])
+    assert "@article{lawhern2018eegnet," in (folder / "references.bib").read_text(encoding="utf-8")
+    for paragraph in (folder / "methods.txt").read_text(encoding="utf-8").strip().split("\n\n"):
+        assert paragraph in Page(html).text
+    assert "fit(model, trials, recipe='scratch', cv=2, epochs=2)" in Page(html).text
+
+
+def test_a_figure_of_an_earlier_report_is_named(tmp_path):
+    (tmp_path / "report-files").mkdir()
+    (tmp_path / "report-files/shots.svg").touch()
+    with pytest.warns(Notice, match=r"no part of this report: \S+shots\.svg\.$"):
+        write_report(run("linear-probe", evoked(each=8), cv=0, **PROBE), tmp_path / "report.html")
+
+
+def test_a_candidate_that_one_fold_gave_up_is_said_to_be_given_up_there_alone():
+    given_up = {"name": "net", "inner_mae": None, "share": 0.0, "note": "5 epochs; given up after one inner fold"}
+    chosen = given_up | {"inner_mae": 2.0, "share": 0.22, "note": "5 epochs"}
+    other = chosen | {"name": "ridge", "share": 0.78, "note": ""}
+    sheet = report_tables._candidates([{"candidates": [given_up]}, {"candidates": [other, chosen]}], "mae")
+    assert sheet.rows == [
+        ("ridge", 2.0, 1, 0.39, ""),
+        ("net", 2.0, 1, 0.11, "5 epochs; given up after one inner fold (in 1 of 2 folds)"),
+    ]
 
 
 def test_text_stays_text_in_a_comparison(awkward, tmp_path):

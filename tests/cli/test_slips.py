@@ -25,11 +25,16 @@ def test_a_forgotten_subject_is_noticed_and_explain_takes_one(cli, folder):
     assert "personal weights for alice" in cli("predict", model, data, "--out", folder / "a.csv").stderr
     assert not cli("predict", model, data, "--subject", "alice", "--out", folder / "b.csv").stderr
     assert not cli("explain", model, data, "--subject", "alice", "--segments", 1, "--out", folder / "why").stderr
+    stranger, alice = (np.genfromtxt(folder / name, delimiter=",", names=True)["p_left"] for name in ("a.csv", "b.csv"))
+    expected = EEGClassifier.from_pretrained(model).predict_proba(Trials.load(data).renamed("alice"))[:, 0]
+    assert alice == pytest.approx(expected, abs=1e-6) and stranger != pytest.approx(expected, abs=1e-6)
 
 
 def test_adapt_claims_only_what_it_fitted(cli, folder):
     assert "Adapted to" in cli("adapt", folder / "run", folder / "new.npz", "--out", folder / "once").stdout
     assert "Nothing to fit" in cli("adapt", folder / "once", folder / "new.npz", "--out", folder / "twice").stdout
+    before, once, twice = (EEGClassifier.from_pretrained(folder / name).subjects for name in ("run", "once", "twice"))
+    assert set(once) - set(before) == {"sim06"} and twice == once
 
 
 @pytest.mark.parametrize("skip_bad", [False, True])

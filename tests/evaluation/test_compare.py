@@ -20,8 +20,10 @@ SCORES = 0.7 + 0.05 * np.random.default_rng(0).standard_normal(10)
 @pytest.fixture(autouse=True)
 def _no_pictures(monkeypatch):
     """They take most of the time, and test_reports.py draws them."""
-    monkeypatch.setattr(report, "panels", lambda result: {"subjects": ""})
-    monkeypatch.setattr(figures, "comparison", lambda result: "")
+    blank = figures.Picture()
+    blank.svg = ""
+    monkeypatch.setattr(report, "_pictures", lambda result: {})
+    monkeypatch.setattr(figures, "ranking", lambda methods, metric: blank)
 
 
 def test_the_interval_is_that_of_students_test():

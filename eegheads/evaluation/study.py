@@ -1,0 +1,73 @@
+"""The facts that a methods section needs: what the data were, and what the model was."""
+
+import json
+from dataclasses import asdict
+from typing import Any
+
+import numpy as np
+
+from eegheads.data.trials import Trials
+from eegheads.layers.domains import per_domain
+from eegheads.layers.part import Part
+from eegheads.models.base import Model
+from eegheads.tasks.base import Task
+from eegheads.training.truth import one_label_each
+
+_LONGEST_OPTION = 40
+
+
+def data_facts(trials: Trials, task: Task | None = None) -> dict[str, Any]:
+    """Counts, channels, window and filters. With a `task` that has classes, also the size of each."""
+    signal, cut = trials.signal, trials.cut
+    fixed = cut.tile or (trials.source is not None and trials.source.windowed)
+    window = list(cut.window) if cut.window and cut.events else None
+    if window is None and len(trials) and np.isfinite(stop := float(trials.ends[0] - trials.onsets[0])):
+        window = [round(stop - signal.duration, 3) + 0.0, round(stop, 3)]  # cut as a model's training data were
+    facts = {
+        "trials": len(trials),
+        "subjects": len(set(trials.subjects)),
+        "sessions": len(set(trials.domains)),
+        "channels": list(signal.ch_names),
+        "sfreq": float(signal.sfreq),
+        "seconds": float(signal.duration),
+        "fixed_windows": bool(fixed),
+        "window": None if fixed else window,
+        "events": {event: str(label) for event, label in (cut.events or {}).items()},
+        "filters": json.loads(json.dumps([asdict(each) for each in trials.filters], default=float)),
+        "continuous": trials.source is not None,
+    }
+    if task is not None and not task.independent:
+        targets, of_people = task.targets(trials), one_label_each(trials.subjects, trials.labels)
+        counted = targets[np.unique(trials.subjects, return_index=True)[1]] if of_people else targets
+        sizes = np.bincount(counted, minlength=len(task.labels)).tolist()
+        facts["subjects_by_class" if of_people else "trials_by_class"] = dict(
+            zip(map(str, task.labels), sizes, strict=True)
+        )
+    return facts
+
+
+def model_facts(model: Model) -> dict[str, Any]:
+    """The parts of a single model, and where its backbone's weights come from. Take them before training."""
+    backbone, parts = model.backbone, {kind: getattr(model, kind) for kind in ("backbone", "head", "adapter")}
+    return {
+        **model.parts,
+        "options": {kind: _changed_options(part) for kind, part in parts.items() if part is not None},
+        "checkpoint": backbone.origin.get("source"),
+        "pretrained": bool(backbone.origin),
+        "backbone_weights": sum(weights.numel() for weights in backbone.parameters()),
+        "sfreq": float(backbone.input_signal.sfreq),
+        "channels": len(backbone.signal.ch_names),
+        "layer": model.tap.layer if model.tap else None,
+        "lora": backbone.lora is not None,
+        "alignment": model.aligner.name if model.aligner else None,
+        "session_statistics": bool(per_domain(model)),
+        "manifold_weights": any(hasattr(weights, "manifold") for weights in model.parameters()),
+    }
+
+
+def _changed_options(part: Part) -> dict[str, str]:
+    """As text. A table, such as the positions of electrodes, is no setting that a sentence can hold."""
+    usual = {key: json.dumps(value, default=str) for key, value in part.defaults().items()}
+    texts = {key: json.dumps(value, default=str) for key, value in part.options.items()}
+    changed = {key: text for key, text in texts.items() if text != usual.get(key) and len(text) <= _LONGEST_OPTION}
+    return {key: text.strip('"') for key, text in changed.items()}
