@@ -16,6 +16,9 @@ from eegheads.utils.options import Amount, Count, Positive, Share
 class LorentzAttentionHead(Head):
     """LAtte's decoder: hyperbolic attention in each row, a frozen random projection, and prototypes."""
 
+    # While attention is nearly even their gradients are tiny, so that decay would take them to zero for good.
+    no_decay = ("query", "key", "log_temperature")
+
     def __init__(
         self,
         spec: FeatureSpec,

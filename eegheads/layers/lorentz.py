@@ -25,6 +25,7 @@ class Space(nn.Module):
     """Hyperbolic space of curvature −`curvature`, fixed or learned. Curvature 0 gives the Euclidean twin."""
 
     log_curvature: Tensor
+    no_decay = ("log_curvature",)
 
     def __init__(self, curvature: float = 1.0, learnable: bool = False) -> None:
         super().__init__()

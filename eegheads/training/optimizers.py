@@ -25,6 +25,17 @@ def _depth_factors(model: nn.Module, decay: float) -> dict[int, float]:
     return {id(parameter): decay ** (top - layer) for layer, group in layers.items() for parameter in group}
 
 
+def _never_decayed(model: nn.Module) -> set[int]:
+    """The parameters that their module names in `no_decay`, because zero is no simpler a value for them."""
+    return {
+        id(parameter)
+        for module in model.modules()
+        if getattr(module, "no_decay", ())
+        for name, parameter in module.named_parameters()
+        if name.partition(".")[0] in module.no_decay  # type: ignore[operator]
+    }
+
+
 class RowAdam(Optimizer):
     """Adam for tables with a row for each person. A row without a gradient stays put, decay and momentum included."""
 
@@ -57,6 +68,7 @@ def build_optimizers(model: nn.Module, settings: TrainSettings) -> list[Optimize
     factors, coupled = _depth_factors(model, settings.layer_decay), settings.optimizer == "adam"
     adapter_lr = settings.adapter_lr or settings.lr
     personal = {id(table) for module in model.modules() if isinstance(module, Roster) for table in module.parameters()}
+    spared = _never_decayed(model)
     groups: dict[tuple[float, bool], dict[str, Any]] = {}
     tables, on_manifolds = [], []
     for name, parameter in model.named_parameters():
@@ -67,8 +79,9 @@ def build_optimizers(model: nn.Module, settings: TrainSettings) -> list[Optimize
         elif id(parameter) in personal:
             tables.append(parameter)
         else:
-            # AdamW spares biases, norms and embeddings by custom; the papers that use Adam decay everything.
-            decayed = coupled or not (parameter.ndim < 2 or name.endswith(("_embed", "_token", "_tokens")))
+            # AdamW spares biases, norms and embeddings by custom; the papers that use Adam decay those too.
+            customary = parameter.ndim < 2 or name.endswith(("_embed", "_token", "_tokens"))
+            decayed = id(parameter) not in spared and (coupled or not customary)
             lr = adapter_lr if "adapter" in name.split(".") else settings.lr * factors.get(id(parameter), 1.0)
             blank = {"params": [], "lr": lr, "weight_decay": settings.weight_decay * decayed}
             groups.setdefault((lr, decayed), blank)["params"].append(parameter)

@@ -1,11 +1,13 @@
 import numpy as np
 import pytest
+import torch
 
-from eegheads import Trials
+from eegheads import Trials, fit
 from eegheads.backbones import checkpoints
 from eegheads.backbones.base import BACKBONES
 from eegheads.heads.base import HEADS
 from eegheads.training.building import build_model, split_name
+from eegheads.training.optimizers import build_optimizers
 from eegheads.training.recipes import Recipe
 from eegheads.utils import resources
 from eegheads.utils.options import checked
@@ -91,6 +93,29 @@ def test_latte_recipes_hold_the_papers_settings(name, row, k, steps):
     assert (t.batch_size, t.lr, t.weight_decay, model.backbone.windows, terms[-1].scale) == row
     assert [term.rank for term in terms] == [5, 5, 64] and terms[-1].shape == (1024, 112 * steps)
     assert 1 / model.head.classifier.space.c.item() == pytest.approx(k, rel=1e-3)
+
+
+@pytest.mark.parametrize("name", ["latte-ssvep", "latte-ern"])
+def test_decay_spares_the_attention_and_the_curvature(name):
+    recipe, model = built(name)
+    before = {key: parameter.detach().clone() for key, parameter in model.named_parameters()}
+    for parameter in model.parameters():
+        parameter.grad = torch.zeros_like(parameter)
+    with torch.no_grad():
+        before["head.log_temperature"] = model.head.log_temperature.fill_(0.5).clone()
+    build_optimizers(model, recipe.train)[0].step()
+    moved = {key for key, parameter in model.named_parameters() if not torch.equal(parameter, before[key])}
+    assert {"head.value.weight", "head.output.weight", "backbone.task.pooled.weight"} <= moved
+    spared = {"head.query.weight", "head.key.weight", "head.log_temperature", "backbone.space.log_curvature"}
+    assert spared <= before.keys() - moved
+
+
+def test_attention_survives_training_with_the_papers_decay(trials):
+    small = {"epochs": 6, "pretrain.epochs": 0, "lr": 1e-2, "backbone.filters": 4, "head.projection": 32, "sfreq": 32}
+    model = build_model("latte-mi", trials, **small, band=[1, 15])
+    start = model.head.query.weight.norm().item()
+    model = fit(model, trials, "latte-mi", cv=0, validation=0, **small, band=[1, 15]).model
+    assert model.head.query.weight.norm() > start / 2
 
 
 @pytest.mark.parametrize("name", ["dreyer", "bcic2a"])
