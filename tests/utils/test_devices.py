@@ -13,6 +13,7 @@ from tiny_models import around, tiny
 from torch import nn
 
 from eegheads import AutoBackbone, EEGEstimator, Model, Trials, build_model, fit, fit_subject, pretrain
+from eegheads.adapters import targets
 from eegheads.adapters.base import ADAPTERS
 from eegheads.backbones.base import BACKBONES
 from eegheads.cli import demo
@@ -22,7 +23,7 @@ from eegheads.heads.base import HEADS
 from eegheads.integrations.export import export_model
 from eegheads.training import processes, resuming
 from eegheads.utils import devices
-from eegheads.utils.devices import choose_device
+from eegheads.utils.devices import choose_device, device_of
 
 CUT = ("--events", "T1=left,T2=right", "--window", "0,1")
 QUICK = {"epochs": 1, "cv": 0}
@@ -30,7 +31,19 @@ CUDA = torch.device("cuda:0")
 
 
 @pytest.fixture
-def gpu(request):
+def gpu(request, monkeypatch):
+    find_dead = targets._dead
+
+    def probe(root, *arguments):
+        """Adding an adapter tries two made-up trials where the model is, which may be before `fit` has moved it."""
+        work = gpu.work.copy()
+        with working_on(gpu, device_of(root).type):
+            dead = find_dead(root, *arguments)
+        gpu.work.clear()
+        gpu.work.update(work)
+        return dead
+
+    monkeypatch.setattr(targets, "_dead", probe)
     with machine_with_gpu(getattr(request, "param", "cuda")) as gpu:
         yield gpu
 
