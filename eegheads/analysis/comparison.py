@@ -103,7 +103,7 @@ def compare(
     }
     asked |= {"seeds": seeds, "backbones": backbones, "recipes": recipes, "random_weights": random_weights}
     command = call("compare", "trials", **asked, task=task, **settings)
-    lists = {"heads": heads, "backbones": backbones, "recipes": recipes}
+    lists: dict[str, Any] = {"heads": heads, "backbones": backbones, "recipes": recipes}
     lists = {kind: names for kind, names in lists.items() if names is not None}
     for kind, names in lists.items():
         if isinstance(names, str) or not names or len(set(map(str, names))) < len(names):
@@ -118,8 +118,9 @@ def compare(
         doubt_numbers(trials)
     out, posed = Path(out).expanduser(), TASKS[task or "classification"].of(trials)
     trials, plans = posed.labelled(trials), {}
-    for chosen in product(recipes or [recipe], backbones or [backbone], heads or [None]):
-        plan = _plan(*chosen, heads or (), settings)
+    unvaried: dict[str, Any] = {"recipes": recipe, "backbones": backbone, "heads": None}
+    for chosen in product(*(lists.get(kind) or [one] for kind, one in unvaried.items())):
+        plan = _plan(chosen[0], chosen[1], chosen[2], heads or (), settings)
         if plan.search.candidates and (heads or not recipes):
             raise EEGHeadsError(f"{plan.name} chooses its own heads. Compare it with --recipes, and without --heads.")
         words = {"recipes": plan.name, "backbones": chosen[1], "heads": chosen[2]}

@@ -1,7 +1,6 @@
 """Commands that use a trained model."""
 
 from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -166,7 +165,9 @@ def _fit_to_labels(model: Any, trials: Any, whole_model: bool, device: str, sett
     from eegheads.evaluation.shots import before_and_after
     from eegheads.training.personal import fit_subject
 
-    calibrate = partial(fit_subject, whole_model=whole_model, device=device, **settings)
+    def calibrate(model: Any, trials: Any) -> None:
+        fit_subject(model, trials, whole_model, device, **settings)
+
     trials = model.task.labelled(trials)
     scores = before_and_after(model, trials, calibrate)
     calibrate(model, trials)

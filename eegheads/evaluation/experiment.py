@@ -114,8 +114,8 @@ def fit(
     """
     if not isinstance(trials, Trials):
         raise EEGHeadsError(f"fit takes a model and then Trials, found {type(trials).__name__}. Use Trials.load.")
-    asked = {"recipe": recipe, "test": test, "cv": cv, "split": split, "within_subject": within_subject, "fold": fold}
-    asked |= {"refit": refit, "confounds": confounds, "shots": shots, **settings}
+    asked: dict[str, Any] = {"recipe": recipe, "test": test, "cv": cv, "split": split, "fold": fold}
+    asked |= {"within_subject": within_subject, "refit": refit, "confounds": confounds, "shots": shots, **settings}
     recipe = Recipe.load(recipe, settings)
     if refit and (not cv or fold is not None):
         raise EEGHeadsError("--refit follows a whole cross-validation. Give --cv, and no --fold or --test.")

@@ -77,7 +77,7 @@ def _session_steps(member: Config, prefix: str, tensors: Iterable[str]) -> list[
 
 def _rows(config: Config, steps: list[list[str]]) -> list[Config]:
     """The members of a blend, the largest share first. The networks of one candidate's inner folds share a row."""
-    members, noted = models_in(config), (config.get("evaluation") or {}).get("members", ())
+    members, noted = models_in(config), _evaluation(config).get("members", ())
     rows: dict[tuple[str, ...], Config] = {}
     for number, (member, own) in enumerate(zip(members, steps, strict=True)):
         note = noted[number] if len(noted) == len(members) else {}
@@ -85,6 +85,12 @@ def _rows(config: Config, steps: list[list[str]]) -> list[Config]:
         row = rows.setdefault((str(facts["name"]), *_parts(member), *own), facts)
         row["count"], row["share"] = row["count"] + 1, row["share"] + note.get("share", 0.0)
     return sorted(rows.values(), key=lambda row: -row["share"])
+
+
+def _evaluation(config: Config) -> Config:
+    """Training a blend's members further leaves a note in each, and the blend's own score no longer holds."""
+    notes = (each["evaluation"] for each in config.get("members", ()) if [*each.get("evaluation", ())] == ["protocol"])
+    return next(notes, config.get("evaluation") or {})
 
 
 def _score(evaluation: Config) -> Config:
@@ -98,9 +104,9 @@ def render_card(
     config: Config, repo_id: str | None = None, license: str | None = None, tensors: Iterable[str] = ()
 ) -> str:
     """The keys of the saved `tensors` show which parts keep statistics of each session."""
-    from huggingface_hub import EvalResult, ModelCard, ModelCardData
+    from huggingface_hub import EvalResult, ModelCardData
 
-    members, evaluation, (base_model, checkpoint) = models_in(config), config.get("evaluation") or {}, _base(config)
+    members, evaluation, (base_model, checkpoint) = models_in(config), _evaluation(config), _base(config)
     parts, score = list(dict.fromkeys(name for member in members for name in _parts(member))), _score(evaluation)
     results = [
         EvalResult(f"eeg-{config['task']['name']}", "private", "Held-out data of the same study", name, round(value, 4))
@@ -119,9 +125,8 @@ def render_card(
     origin, preprocessing = first.get("backbone", {}).get("origin", {}), first.get("preprocessing") or {}
     signals = [member["backbone"]["signal"] for member in members if member.get("backbone")]
     signal = max(signals, key=lambda each: len(each["ch_names"]), default=None)
-    card = ModelCard.from_template(
+    return _filled(
         data,
-        template_str=read_text(resources.ROOT / "model_cards" / "template.md"),
         title=_title(config),
         config=config,
         first=first,
@@ -146,4 +151,15 @@ def render_card(
         spelled=spelled,
         **score,
     )
+
+
+def _filled(data: Any, **content: Any) -> str:
+    from huggingface_hub import ModelCard
+    from jinja2 import UndefinedError
+
+    template = read_text(resources.ROOT / "model_cards" / "template.md")
+    try:
+        card = ModelCard.from_template(data, template_str=template, **content)
+    except UndefinedError as error:  # a damaged config, which the caller reports as any other missing key
+        raise LookupError(str(error)) from error
     return re.sub(r"\n{3,}(?!def )", "\n\n", str(card)).rstrip() + "\n"

@@ -54,5 +54,6 @@ def export_model(model: Model, subject: str | None = None) -> torch.export.Expor
     except Exception as error:  # the tracer raises many kinds
         raise EEGHeadsError(
             f"The {plain.head.name} head on {plain.backbone.name} cannot be exported with these options "
-            f"({first_line(error)}). Loops that run until convergence cannot be traced; give a fixed count."
+            f"({first_line(error)}). torch must be able to trace it for any number of trials. If a part loops until it "
+            "converges, give it a fixed count."
         ) from error

@@ -215,10 +215,9 @@ class _Step:
 def _row(tried: _Tried, recipe: Recipe, truth: Truth, share: float) -> dict[str, Any]:
     inner = None if tried.held_out is None else truth.headline(tried.held_out)
     adaptive = any(member.aligner is not None or per_domain(member) for member in tried.members)
-    if tried.members:
+    backbone, checkpoint = name if is_architecture(name := recipe.backbone.get("name")) else None, None
+    if tried.members:  # a recipe may name a path, and the member knows what that held
         backbone, checkpoint = tried.members[0].backbone.name, tried.members[0].backbone.origin.get("source")
-    else:
-        backbone, checkpoint = name if is_architecture(name := recipe.backbone.get("name")) else None, None
     return {
         "name": tried.name,
         "backbone": backbone,

@@ -1,15 +1,16 @@
 """A card says what a model does, on whom it was scored, how well, and whom to cite."""
 
+import copy
 import re
 
 import pytest
 from cohorts import cohort, labelled
 from huggingface_hub import ModelCard
-from pushing import KNOWN, trained
+from pushing import KNOWN, STRANGER, trained
 from scipy import stats
 from tiny_models import tiny
 
-from eegheads import Blend, Model, build_model, fit
+from eegheads import Blend, Model, build_model, fit, fit_subject
 from eegheads.training.recipes import Recipe, SearchSettings
 
 RIDGE = {"backbone": "spectrum", "head": "flatten", "solver": "ridge"}
@@ -37,6 +38,12 @@ def test_a_blend_leads_with_its_task_and_score_and_says_why_that_is_transductive
     rows = dict(re.findall(r"^\| (\w+) \| (\d+)% \| yes \|$", text, re.MULTILINE))
     assert rows.keys() == {"centred", "spectrum"} and sum(map(int, rows.values())) == pytest.approx(100, abs=1)
     assert card(Model.from_pretrained(tmp_path)) == text
+
+
+def test_a_blend_that_was_trained_further_no_longer_claims_its_score(card, models):
+    fit_subject(model := copy.deepcopy(models["blend"]), STRANGER, whole_model=True, epochs=1)
+    text = card(model)
+    assert "Fine-tuned on one person's labels" in text and "balanced accuracy" not in text
 
 
 def test_the_interval_is_students_over_people(card):
