@@ -155,6 +155,6 @@ def _search(metrics: Facts, methods: Methods) -> list[str]:
         "trials." * any(record.get("sampled") for record in records),
         "Each candidate's outputs on left-out groups of the training data determined its non-negative weight in the "
         "blend.",
-        f"The blend started from {quoted(usual)}, and another candidate joined only if it lowered the loss by more "
-        "than 2.5 standard errors over people." * bool(usual),
+        f"The blend started from {quoted(usual)}, and another candidate joined only if it lowered the loss over "
+        "people at a one-sided level of 0.05, with Bonferroni's correction for the number of candidates." * bool(usual),
     ]

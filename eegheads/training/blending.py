@@ -3,12 +3,13 @@
 from collections.abc import Sequence
 
 import numpy as np
+from scipy.special import ndtri
 
 from eegheads.training.truth import Truth
 
 _NEGLIGIBLE = 0.02  # of the blend's spread of outputs
 _WHISPER = 1e-2
-_CLEAR = 2.5  # standard errors over people: the usual two, and more for being the best of a dozen
+_RISK = 0.05  # that any useless candidate is let in beside the usual ones
 
 
 def blend_weights(outputs: list[np.ndarray], truth: Truth, usual: Sequence[int] = ()) -> np.ndarray:
@@ -36,17 +37,19 @@ def _beside_usual(outputs: list[np.ndarray], truth: Truth, usual: Sequence[int])
         return truth.stack([inputs @ each for each in directions]) @ np.array(directions)
 
     weights, others = fitted(chosen), [index for index in range(len(outputs)) if index not in usual]
+    bar = -ndtri(_RISK / max(len(others), 1))  # in standard errors over people, with Bonferroni's correction
     while others:
-        rivals = [fitted([*chosen, axes[index]]) for index in others]
-        leads = [truth.lead(inputs @ each, inputs @ weights) for each in rivals]
+        # Both sides trust the chosen ones in full, or a newcomer would be credited with what they were denied.
+        without, rivals = fitted(chosen), [fitted([*chosen, axes[index]]) for index in others]
+        leads = [truth.lead(inputs @ each, inputs @ without) for each in rivals]
         # A trifling gain can be steady too.
         leads = [
-            lead * (truth.spread(inputs @ (each - weights)) > 0.1) for lead, each in zip(leads, rivals, strict=True)
+            lead * (truth.spread(inputs @ (each - without)) > 0.1) for lead, each in zip(leads, rivals, strict=True)
         ]
-        if max(leads) < _CLEAR:
+        if max(leads) < bar:
             break
         # The best of many looks better than it is, so it is trusted only as far as its lead exceeds the bar.
         best = int(np.argmax(leads))
-        weights = weights + (1 - (_CLEAR / leads[best]) ** 2) * (rivals[best] - weights)
+        weights = weights + (1 - (bar / leads[best]) ** 2) * (rivals[best] - weights)
         chosen.append(axes[others.pop(best)])
     return weights if weights.any() else _WHISPER * chosen[0]
