@@ -38,16 +38,20 @@ def compare(
     """Score heads, backbones or recipes on the same folds, and test their differences. Run it again to resume."""
     from eegheads.analysis import comparison
     from eegheads.data.trials import Trials
+    from eegheads.training.recipes import Recipe
 
     if head and heads:
         raise EEGHeadsError("--head and --heads both choose the head. Give one of them.")
     a.require_free(out, overwrite or (out / comparison.MARKER).is_file())
     changes = a.with_flags(settings, head=head, align=align, epochs=epochs, seed=seed)
-    first, trials = changes.pop("seed", 0), Trials.load(data, **reading)
-    print(trials)
+    first = changes.pop("seed", 0)
     protocol: dict[str, Any] = {"cv": a.parse_cv(cv), "split": split or "subject", "seeds": range(first, first + seeds)}
     for kind, text in {"heads": heads, "backbones": backbones, "recipes": recipes}.items():
         protocol[kind] = text and [name.strip() for name in text.split(",")]
+    cut = {key: value for key, value in changes.items() if key.removeprefix("data.") in ("window", "events")}
+    plans = [Recipe.load(name, cut) for name in protocol["recipes"] or [recipe or "scratch"]]
+    trials = Trials.load(data, **a.cut_as_in(plans, reading))
+    print(trials)
     protocol |= {"recipe": recipe, "random_weights": random_weights, "task": task, "device": device}
     result = comparison.compare(trials, backbone, out=out, **protocol, **changes)
     width = 2 + max(map(len, result["methods"]))

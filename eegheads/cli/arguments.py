@@ -4,7 +4,7 @@ import functools
 import inspect
 import os
 import shutil
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -175,3 +175,14 @@ def progress_folder(out: Path, resume: bool) -> Path:
     if not resume and is_first_process():
         shutil.rmtree(folder, ignore_errors=True)
     return folder
+
+
+def cut_as_in(recipes: Sequence[Any], reading: dict[str, Any]) -> dict[str, Any]:
+    """`reading` with the window and events that the recipes state, where the command line gives none."""
+    given = {"window": reading["window"], "events": reading["events"] or reading["labels"]}
+    for key in (key for key, value in given.items() if not value):
+        stated = [value for recipe in recipes if (value := getattr(recipe.data, key))]
+        if any(value != stated[0] for value in stated):
+            raise EEGHeadsError(f"These recipes differ in their {key}, but must share their trials. Give --{key}.")
+        reading = reading | {key: stated[0] if stated else None}
+    return reading

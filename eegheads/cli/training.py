@@ -59,9 +59,7 @@ def fit(
 
     parts = {"backbone": backbone, "head": head, "adapter": adapter, "align": align, "adaptation": adaptation}
     plan = Recipe.load(recipe, a.with_flags(settings, **parts, epochs=epochs, seed=seed))
-    reading |= {"window": reading["window"] or plan.data.window, "filters": [plan.data.filter]}
-    if not (reading["events"] or reading["labels"]):
-        reading["events"] = plan.data.events
+    reading = a.cut_as_in([plan], reading) | {"filters": [plan.data.filter]}
     test = test or (None if cv else official_test(data))
     trials, held_out = Trials.load(data, **reading), Trials.load(test, **reading) if test else None
     print(trials)

@@ -147,6 +147,17 @@ def test_compare_prints_the_scores_and_tests_that_it_saves(cli, trials, tmp_path
     )
 
 
+def test_compare_cuts_as_its_recipes_say_unless_they_disagree(cli, tree, tmp_path):
+    for name, stop in (("a", 0.5), ("b", 0.5), ("c", 1)):
+        cut = f'data = {{ window = [0, {stop}], events = ["T1", "T2"] }}'
+        (tmp_path / f"{name}.toml").write_text(f'extends = "scratch"\n{cut}')
+    a, b, c = (tmp_path / f"{name}.toml" for name in "abc")
+    said = cli("compare", tree, "--recipes", f"{a},{b}", "--epochs", 1, "--out", tmp_path / "out").stdout
+    assert "2 classes, 4 channels, 0.5 s" in said
+    refused = cli("compare", tree, "--recipes", f"{a},{c}", "--out", tmp_path / "other", status=2).output
+    assert "differ in their window" in refused
+
+
 def test_inspect_keeps_its_progress_out_of_the_json(cli, tree):
     said = cli("inspect", tree, "--json")
     assert json.loads(said.stdout)["subjects"] == ["S001", "S002", "S003", "S004"] and "0 of 8 done" in said.stderr
