@@ -217,7 +217,7 @@ class Bridge(Backbone):
 
         def keep(_: nn.Module, __: Any, output: Tensor) -> None:
             outputs.append(output)
-            if len(outputs) == len(taps):
+            if len(outputs) == len(taps) and not torch.compiler.is_exporting():  # a trace cannot leave halfway
                 raise _Reached
 
         with ExitStack() as hooks, suppress(_Reached):

@@ -17,6 +17,7 @@ from eegheads import AutoBackbone, AutoHead, EEGClassifier, EEGHeadsError, Signa
 from eegheads.analysis.inspection import _mapping
 from eegheads.analysis.saliency import _own_gradients
 from eegheads.errors import Notice
+from eegheads.integrations.export import export_model
 from eegheads.training.optimizers import _depth_factors
 
 
@@ -134,6 +135,13 @@ def test_a_plain_network_is_tapped_before_its_classifier(network, tmp_path):
         build_model("scratch", trials, backbone=f"braindecode:{network}", sfreq="none").backbone.feature_spec.shape
         == theirs.shape[1:]
     )
+
+
+@pytest.mark.parametrize("network", ["EEGConformer", "ShallowFBCSPNet"])
+def test_a_tapped_network_exports(network):
+    model = build_model("scratch", noise(250), backbone=f"braindecode:{network}", sfreq="none").eval()
+    x = torch.randn(3, *noise(250).x.shape[1:])
+    torch.testing.assert_close(export_model(model).module()(x), model(x))
 
 
 def test_a_saved_folder_fits_on_the_command_line_and_reloads_in_a_new_process(tmp_path, cli):
