@@ -87,7 +87,11 @@ def fit_subject(
     if solver == "ridge":
         _solve(model.to(job.device), model.task.labelled(trials), settings.get("class_weights", True))
         return []
-    return [row for member in model.to(job.device).members for row in _fit(member, trials, whole_model, job, settings)]
+    members = model.to(job.device).members
+    history = [row for member in members for row in _fit(member, trials, whole_model, job, settings)]
+    for changed in (model, *members) if whole_model else ():
+        changed.evaluation = {"protocol": "Fine-tuned on one person's labels since it was last scored."}
+    return history
 
 
 def seen_by(model: Model, trials: Trials) -> Seen:
@@ -127,7 +131,6 @@ def _fit(model: Model, trials: Trials, whole_model: bool, job: Job, settings: di
     train, validation = trials[~held_back], trials[held_back]
     if whole_model:
         model.calibration = None
-        model.evaluation = {"protocol": "Fine-tuned on one person's labels since it was last scored."}
         with _restoring_frozen(model):
             model.backbone.requires_grad_(True)  # a shared LoRA keeps it frozen
             return train_model(model, train, validation, plan, job)

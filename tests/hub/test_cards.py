@@ -42,6 +42,7 @@ def test_a_blend_leads_with_its_task_and_score_and_says_why_that_is_transductive
 
 def test_a_blend_that_was_trained_further_no_longer_claims_its_score(card, models):
     fit_subject(model := copy.deepcopy(models["blend"]), STRANGER, whole_model=True, epochs=1)
+    assert "balanced_accuracy" not in model.evaluation
     text = card(model)
     assert "Fine-tuned on one person's labels" in text and "balanced accuracy" not in text
 
