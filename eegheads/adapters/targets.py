@@ -96,7 +96,7 @@ def _dead(root: Any, layers: dict[str, Layer], run: Callable[[Tensor], list[Tens
     with torch.inference_mode(False), evaluating(root, gradients=True), ExitStack() as hooks:
         nudges = [like.new_zeros(()).requires_grad_() for _ in layers]
         for layer, nudge in zip(layers.values(), nudges, strict=True):
-            hooks.enter_context(layer.register_forward_hook(lambda _, __, output, nudge=nudge: output + nudge))  # type: ignore[misc]
+            hooks.enter_context(layer.register_forward_hook(lambda _, __, output, nudge=nudge: output + nudge))
         total = torch.stack([output.sum() for output in run(x)]).sum()
         slopes = torch.autograd.grad(total, nudges, allow_unused=True) if total.requires_grad else [None] * len(layers)
     return [name for name, slope in zip(layers, slopes, strict=True) if slope is None]

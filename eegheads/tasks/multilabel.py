@@ -53,7 +53,7 @@ class MultiLabel(SeveralTargets):
                 f"The task multilabel takes labels of 0 and 1, or yes and no; found {listing(strange, 4)}."
             )
         values = values[which].reshape(trials.labels.shape if trials.several_labels else (-1, 1))
-        return list(trials.label_names) or list(range(values.shape[1])), values
+        return list(trials.label_names) or list(range(values.shape[-1])), values
 
     def targets(self, trials: Trials) -> np.ndarray:
         names, values = self.read(trials)

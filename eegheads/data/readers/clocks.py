@@ -130,3 +130,11 @@ def read(
     lengths = steps * unit if trusted else np.full(len(steps), 1 / sfreq)
     lengths[jumps] = np.maximum(steps[jumps] * unit, 1 / sfreq)
     return Clock(sfreq, jumps + 1, np.concatenate([[0], lengths.cumsum()]))
+
+
+def rate_and_gaps(
+    times: np.ndarray, lines: np.ndarray, unit: float | None, stated: float | None, name: str, cut: Cut
+) -> tuple[float | None, np.ndarray]:
+    """`read` for a table without joins: the rate, and the gaps in seconds of recorded signal."""
+    clock = read(times, lines, unit, stated, np.empty(0, int), name, cut)
+    return clock.sfreq, clock.gaps / (clock.sfreq or 1)
