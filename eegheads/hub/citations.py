@@ -47,5 +47,5 @@ def _by_part() -> dict[str, list[Reference]]:
 
 
 def references(keys: Iterable[str]) -> list[Reference]:
-    """The papers behind these parts, alignments and checkpoints, each once. A name without a paper adds none."""
+    """The papers behind these parts, checkpoints and methods, each once. A name without a paper adds none."""
     return list(dict.fromkeys(reference for key in keys for reference in _by_part().get(key, ())))

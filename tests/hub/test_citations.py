@@ -9,7 +9,8 @@ from eegheads.hub.citations import references
 from eegheads.utils import resources
 
 CARDS = resources.ROOT / "model_cards"
-PARTS = [*BACKBONES.names(), *HEADS.names(), *ADAPTERS.names(), "lora"]
+PARTS = [*BACKBONES.names(), *HEADS.names(), *ADAPTERS.names(), "lora", "braindecode"]
+METHODS = ["ea", "stma", "tangent-space", "hyperbolicity", "gcm", "holm"]
 CHECKPOINTS = [name for name, path in resources.shipped("adapters").items() if "source" in resources.read_toml(path)]
 
 
@@ -22,7 +23,7 @@ def test_a_card_holds_the_bibtex_of_its_papers_or_says_that_it_has_none(name):
 
 def test_every_entry_is_read_and_every_checkpoint_has_one():
     keys = re.findall(r"^@\w+\{(\w+),", (CARDS / "references.bib").read_text("utf-8"), re.M)
-    assert sorted(keys) == sorted(paper.key for paper in references([*PARTS, *CHECKPOINTS, "ea", "stma"]))
+    assert sorted(keys) == sorted(paper.key for paper in references([*PARTS, *CHECKPOINTS, *METHODS]))
     assert [name for name in CHECKPOINTS if not references([name])] == []
 
 
