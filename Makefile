@@ -2,9 +2,9 @@ PYTHON ?= python3
 UV ?= uv
 PYTEST_ARGS ?= -n 2
 BIN := .venv/bin
-TESTED := .[dev,moabb,peers]
+TESTED := .[dev,docs,moabb,peers]
 
-.PHONY: demo test lint constraints test-newest test-oldest
+.PHONY: demo test lint docs constraints test-newest test-oldest
 
 demo: .venv/.package
 	$(BIN)/eegheads demo
@@ -18,6 +18,9 @@ lint: .venv/.dev
 	$(BIN)/mypy
 	$(BIN)/lint-imports
 
+docs: .venv/.docs
+	$(BIN)/mkdocs build
+
 .venv/.package: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -c constraints.txt -e .
@@ -26,6 +29,11 @@ lint: .venv/.dev
 .venv/.dev: pyproject.toml constraints.txt
 	test -x $(BIN)/python || $(PYTHON) -m venv .venv
 	$(BIN)/pip install -q -c constraints.txt -e '$(TESTED)'
+	touch $@ .venv/.package
+
+.venv/.docs: pyproject.toml constraints.txt
+	test -x $(BIN)/python || $(PYTHON) -m venv .venv
+	$(BIN)/pip install -q -c constraints.txt -e '.[docs]'
 	touch $@ .venv/.package
 
 # The targets below are for maintainers, and need uv.

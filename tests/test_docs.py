@@ -18,7 +18,9 @@ from eegheads.heads.base import HEADS
 from eegheads.utils.options import option_types
 
 ROOT = Path(__file__).parents[1]
-PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md")])
+PAGES = sorted([*ROOT.glob("*.md"), *ROOT.glob("docs/*.md"), *ROOT.glob("docs/reference/*.md")])
+#: test_tutorials.py runs their code.
+TUTORIALS = sorted(ROOT.glob("docs/tutorials/*.md"))
 REGISTRIES = (BACKBONES, HEADS, ADAPTERS)
 PARTS = {name + "/" + registry.kind: registry[name] for registry in REGISTRIES for name in registry.names()}
 
@@ -54,7 +56,7 @@ def test_the_commands_in_the_manual_parse():
         commands[name].make_context(name, [re.sub(r"\$\w+", "0", word) for word in arguments])
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES + TUTORIALS, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!https?:)([^)#]+)", page.read_text("utf-8"))
     assert [target for target in targets if not (page.parent / target).exists()] == []
