@@ -4,6 +4,7 @@ import difflib
 import re
 from collections import Counter, defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from unicodedata import normalize
 
 import numpy as np
 
@@ -86,7 +87,7 @@ def report_spellings(cut: Cut, counts: Mapping[str, int]) -> None:
 
 def _is_slip(name: str, event: str) -> bool:
     """`lefft` may be `left`, but `stage R` is not `stage W`, nor `cue11` `cue1`."""
-    if name.lower() == event.lower():
+    if normalize("NFKC", name).lower() == normalize("NFKC", event).lower():  # full-width letters are plain ones
         return True
     if re.findall(r"\d+", name) != re.findall(r"\d+", event) or abs(len(name) - len(event)) > 1:
         return False

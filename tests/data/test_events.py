@@ -10,6 +10,7 @@ from hypothesis import strategies as st
 
 from eegheads import EEGHeadsError, Notice, Trials
 from eegheads.data.cut import Cut
+from eegheads.data.events import report_spellings
 from eegheads.data.preprocessing import Preprocessing
 from eegheads.data.recording import marker_events
 from eegheads.training.recipes import Recipe
@@ -266,3 +267,9 @@ def test_trials_are_those_of_moabb(tmp_path, monkeypatch, paradigm, classes, sti
 
 def test_the_recipe_for_two_hands_names_them():
     assert Recipe.load("hypereegnet-bcic2a").data.events == ["left_hand", "right_hand"]
+
+
+@pytest.mark.parametrize("slip", ["lefft", "ｌｅｆｔ"])
+def test_a_mistyped_event_is_named(slip):
+    with pytest.warns(Notice, match=f"{slip}.* look like 'left'"):
+        report_spellings(Cut({"left": "left", "right": "right"}), {"left": 9, "right": 10, slip: 1})
