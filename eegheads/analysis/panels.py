@@ -23,7 +23,8 @@ def _roc(curves: dict[Any, tuple[np.ndarray, np.ndarray]], of_people: bool) -> F
         weights = resampling_weights(positive)[:401] if of_people else np.ones((1, len(positive)))
         hits, alarms = (counts / counts[:, -1:] for counts in ranking_curve(positive, scores, weights))
         if of_people:
-            drawn, tail = [np.interp(steps, x, y) for x, y in zip(alarms, hits, strict=True)], tail_share(positive)
+            drawn = [np.interp(steps, x, y) for x, y in zip(alarms, hits, strict=True)]
+            tail = tail_share(np.bincount(positive))
             axes.fill_between(steps, *np.quantile(drawn, [tail, 1 - tail], 0), color=ACCENT, alpha=0.2, linewidth=0)
         axes.plot(alarms[0], hits[0], color=ACCENT)
         axes.plot([0, 1], [0, 1], color=INK, linestyle="--")

@@ -23,16 +23,27 @@ def resampling_weights(targets: np.ndarray) -> np.ndarray:
     return weights
 
 
-def tail_share(targets: np.ndarray) -> float:
+def tail_share(sizes: np.ndarray) -> float:
     """Resampling few people understates their spread, so the percentiles are widened as Student's t would be."""
-    counts = np.unique(targets, return_counts=True)[1] if targets.ndim == 1 else np.array([len(targets)])
-    size = max(2, counts.min())
+    size = max(2, sizes.min())
     return float(stats.norm.cdf(stats.t.ppf(ALPHA / 2, size - 1) * (size / (size - 1)) ** 0.5))
 
 
-def _interval(draws: np.ndarray, tail: float) -> list[float] | None:
-    draws = draws[1:][np.isfinite(draws[1:])]
-    return np.quantile(draws, [tail, 1 - tail]).tolist() if len(draws) > _DRAWS / 2 else None
+def _interval(draws: np.ndarray, tail: float, people: float | None) -> list[float] | None:
+    """For a score from 0 to 1, `people` is how many it rests on.
+
+    If they were all answered rightly, or all wrongly, every draw is the same. The interval therefore leaves room for
+    the share of people of another kind that a sample of this size may miss altogether. For a plain share of none or of
+    all, that is the exact binomial bound.
+    """
+    value, draws = draws[0], draws[1:][np.isfinite(draws[1:])]
+    if len(draws) <= _DRAWS / 2:
+        return None
+    low, high = np.quantile(draws, [tail, 1 - tail])
+    if people:
+        seen = (ALPHA / 2) ** (1 / people)
+        low, high = min(low, seen * value), max(high, 1 - seen * (1 - value))
+    return [float(low), float(high)]
 
 
 def subject_level(table: Table, task: Task) -> dict[str, Any]:
@@ -40,7 +51,8 @@ def subject_level(table: Table, task: Task) -> dict[str, Any]:
     everyone = per_subject(table, task)
     seeds = list(by_seed(everyone).values()) or [everyone]
     targets = task.targets_in(seeds[0])
-    weights, tail = resampling_weights(targets), tail_share(targets)
+    sizes = np.isfinite(task.subject_scores(seeds[0])[0]).sum(0)  # the people in each class, or with each target
+    weights, tail = resampling_weights(targets), tail_share(sizes)
     summaries = [task.summarize(each) for each in seeds]
     drawn = [task.resampled(each, weights) for each in seeds]
     details = [task.details(each, weights) for each in seeds]
@@ -50,12 +62,20 @@ def subject_level(table: Table, task: Task) -> dict[str, Any]:
 
     def described(name: str, label: Any) -> dict[str, Any]:
         draws = mean([each[name][label] for each in details])
-        return {"value": float(draws[0]) if np.isfinite(draws[0]) else None, "interval": _interval(draws, tail)}
+        truth = task.ridge_targets(targets)[:, task.labels.index(label)]
+        groups = {"sensitivity": (truth > 0).sum(), "specificity": (truth < 0).sum()}
+        interval = _interval(draws, tail, groups.get(name, min(groups.values())))
+        return {"value": float(draws[0]) if np.isfinite(draws[0]) else None, "interval": interval}
+
+    def behind(name: str) -> float | None:
+        """One person moves an accuracy by a share of all classes, and kappa or an area by a share of their own."""
+        classes = 1 if name in ("kappa", "auroc", "auc_pr") else 2 if task.independent else len(sizes)
+        return None if task.less_is_better else classes * float(stats.hmean(sizes))
 
     values = {name: mean([each[name] for each in summaries]) for name in drawn[0]}
     found: dict[str, Any] = {name: value if value is None else float(value) for name, value in values.items()}
     found |= {
-        "interval": {name: _interval(mean([each[name] for each in drawn]), tail) for name in drawn[0]},
+        "interval": {name: _interval(mean([each[name] for each in drawn]), tail, behind(name)) for name in drawn[0]},
         "p_value": max(_p_value(each, task) for each in seeds),
         "subjects": len(targets),
         "chance": summaries[0]["chance"],

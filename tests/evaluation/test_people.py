@@ -9,10 +9,13 @@ import pytest
 from cohorts import cohort, write_cohort
 from hypothesis import given, settings
 from hypothesis import strategies as st
+from scipy import stats
 from sklearn import metrics as sk
 
 from eegheads import EEGHeadsError, Model, build_model, fit
+from eegheads.evaluation.people import subject_level
 from eegheads.tasks import class_scores
+from eegheads.tasks.base import TASKS
 from eegheads.tasks.classification import as_task
 from eegheads.training.blending import blend_weights
 from eegheads.training.truth import Truth
@@ -127,3 +130,25 @@ def test_the_usual_candidates_give_way_only_to_clear_evidence(strength):
     truth = Truth.of(as_task(2), targets.repeat(50), np.arange(60).repeat(50))  # fifty windows are still one person
     weights = blend_weights([each.repeat(50, 0) for each in outputs], truth, usual=[0, 1])
     assert (weights[2] > 0) == bool(strength) and not weights[3:].any() and weights.any()
+
+
+def people_table(name, truth, said):
+    """One row a person, from (people, labels) of true and of answered yes or no."""
+    chances, table = np.where(said, 0.8, 0.2), {"subject": np.char.mod("p%02d", np.arange(len(truth)))}
+    if name == "classification":
+        task = as_task(2)
+        return table | {"label": truth[:, 0] * 1} | task.estimate_columns(np.c_[1 - chances, chances]), task
+    task = TASKS.create(name, range(truth.shape[1]))
+    return table | task.columns("label", truth * 1.0) | task.estimate_columns(chances), task
+
+
+@pytest.mark.parametrize(("name", "label"), [("classification", "1"), ("multilabel", "0")])
+def test_a_few_people_who_were_all_found_leave_doubt(name, label):
+    truth = (np.arange(20) < 3)[:, None]
+    perfect = subject_level(*people_table(name, truth, truth))
+    for measure, size in (("sensitivity", 3), ("specificity", 17)):
+        exact = stats.binomtest(size, size).proportion_ci()
+        assert perfect["per_class"][label][measure]["interval"] == pytest.approx(list(exact))
+    assert all(low < 0.8 and high == pytest.approx(1) for low, high in perfect["interval"].values())
+    eager = subject_level(*people_table(name, truth, (np.arange(20) < 14)[:, None]))
+    assert eager["interval"]["balanced_accuracy"][0] < 0.5 and eager["p_value"] > 0.05
