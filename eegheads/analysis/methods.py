@@ -202,10 +202,11 @@ def _scoring(metrics: Facts, methods: Methods) -> list[str]:
     if "per_seed" in metrics:
         found.append(f"Scores were averaged over {len(metrics['per_seed'])} seeds.")
     if people:
-        test = "permuting the labels among people" if classes else "a sign-flip permutation test over people"
+        numbers = metrics["task"] == "regression"
+        test = "a sign-flip permutation test over people" if numbers else "permuting the labels among people"
         found.append(
             f"The 95% intervals came from 2,000 bootstrap samples of the people{' within each class' * classes}, with "
-            f"the percentiles widened for the size of the sample, and the one-sided p-value from {test}."
+            f"the interval widened for the size of the sample, and the one-sided p-value from {test}."
         )
     elif any(metrics.get("interval", {}).values()):
         found.append("Its 95% interval was Student's, with subjects as the independent units.")

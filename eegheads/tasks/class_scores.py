@@ -90,7 +90,19 @@ def chance_p_value(counts: np.ndarray) -> float:
         null[0] += answers[subject][rng.permuted(np.tile(own, (_DRAWS, 1)), axis=1), own] @ weight[own]
         tables = stats.random_table.rvs(totals[subject], given, size=_DRAWS, random_state=rng)
         null[1] += tables.diagonal(0, 1, 2) @ (weight / totals[subject].clip(1))
-    tail = np.minimum((null >= observed - 1e-9).sum(1), (null <= observed + 1e-9).sum(1))
+    return _two_sided(null, observed)
+
+
+def swapping_p_value(gains: np.ndarray) -> float:
+    """Two-sided, where `gains[i, j]` is what the answers of person i would score under the labels of person j."""
+    people = np.arange(len(gains))
+    shuffled = np.random.default_rng(0).permuted(np.tile(people, (_DRAWS, 1)), axis=1)
+    return _two_sided(gains[people, shuffled].sum(1), gains.trace())
+
+
+def _two_sided(null: np.ndarray, observed: float) -> float:
+    """The p-value among `_DRAWS` values of a shuffled score. Of several rows of those, the largest."""
+    tail = np.minimum((null >= observed - 1e-9).sum(-1), (null <= observed + 1e-9).sum(-1))
     return float(min(1.0, 2 * (tail.max() + 1) / (_DRAWS + 1)))
 
 

@@ -9,14 +9,14 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from eegheads.data.metadata import as_numbers, is_missing
-from eegheads.data.splits import in_order
+from eegheads.data.splits import in_order, one_class_each
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing
 from eegheads.tasks import class_scores
 from eegheads.tasks.base import TASKS, Table
 from eegheads.tasks.classification import Classification
 from eegheads.tasks.several import SeveralTargets, known_only
-from eegheads.tasks.subjects import balancing_weights
+from eegheads.tasks.subjects import balancing_weights, subject_means
 
 _WORDS = dict.fromkeys(("yes", "y", "true", "present"), "1") | dict.fromkeys(("no", "n", "false", "absent"), "0")
 
@@ -142,6 +142,15 @@ class MultiLabel(SeveralTargets):
 
     def noise(self, targets: np.ndarray) -> float:
         return max(Classification([0, 1]).noise(column[np.isfinite(column)]) for column in targets.T)
+
+    def chance_p_value(self, table: Table) -> float:
+        """Where each person has one set of labels, two-sided by shuffling those sets among the people."""
+        subjects, targets = table["subject"], self.targets_in(table)
+        if not one_class_each(subjects, targets):
+            return 0.0
+        no, yes = (targets[np.unique(subjects, return_index=True)[1]] == value for value in (0, 1))
+        worth = (yes / yes.sum(0).clip(1) - no / no.sum(0).clip(1)) * (yes.any(0) & no.any(0))
+        return class_scores.swapping_p_value(subject_means(self.answers(self.estimates_in(table)), subjects) @ worth.T)
 
     def one_baseline(self, x: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
         return Classification([0, 1]).linear_baseline(x, targets.astype(int), new)[:, 1]

@@ -152,3 +152,11 @@ def test_a_few_people_who_were_all_found_leave_doubt(name, label):
     assert all(low < 0.8 and high == pytest.approx(1) for low, high in perfect["interval"].values())
     eager = subject_level(*people_table(name, truth, (np.arange(20) < 14)[:, None]))
     assert eager["interval"]["balanced_accuracy"][0] < 0.5 and eager["p_value"] > 0.05
+
+
+def test_the_p_value_of_a_yes_or_no_label_is_fishers():
+    truth, said = (np.arange(16) < 8)[:, None], (np.arange(16) < 12)[:, None]  # the model leans towards yes
+    exact = stats.fisher_exact([[8, 0], [4, 4]], "greater").pvalue
+    for copies in (1, 2):  # a second label that repeats the first is no further evidence
+        table = people_table("multilabel", truth.repeat(copies, 1), said.repeat(copies, 1))
+        assert subject_level(*table)["p_value"] == pytest.approx(exact, abs=0.005)
