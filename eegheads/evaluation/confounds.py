@@ -15,6 +15,7 @@ from eegheads.training.truth import one_label_each
 
 #: In a table of predictions, what starts the name of a confound, and of an estimate from the confounds alone.
 GIVEN, ALONE = "confound_", "confounds_"
+_LEAST_IN_A_FOLD = 3
 
 
 def check_confounds(names: Sequence[str], *data: Trials | None) -> None:
@@ -71,13 +72,15 @@ def added_p_value(table: Table, task: Task) -> float | None:
     names, first = np.unique(subjects, return_index=True)
     columns = [column for key, column in table.items() if key.startswith(GIVEN)]
     knots = min(4, 1 + len(names) // (20 * len(columns)))
-    # Each fold's model has an offset of its own, which says nothing of any one person.
-    x = np.hstack(
-        [*(_encoded(column, column, knots) for column in columns), table["fold"][:, None] == np.unique(table["fold"])]
-    )
+    of_people, folds = one_label_each(subjects, targets), table["fold"][:, None] == np.unique(table["fold"])
+    # Each fold's model has an offset of its own, which says nothing of any one person. Where a fold holds only a
+    # person or two, taking it out would take out their answers too. Left in, it counts against the EEG.
+    if of_people and len(names) < _LEAST_IN_A_FOLD * folds.shape[1]:
+        folds = np.ones((len(subjects), 1))
+    x = np.hstack([*(_encoded(column, column, knots) for column in columns), folds])
     outputs, truth = task.outputs(task.estimates_in(table)), task.ridge_targets(targets)
     known = np.isfinite(targets).reshape(len(targets), -1) | np.zeros(truth.shape, bool)
-    if one_label_each(subjects, targets):
+    if of_people:
         x, outputs, truth, known, subjects = (
             subject_means(x, subjects),
             subject_means(outputs, subjects),

@@ -97,6 +97,12 @@ def test_eeg_that_carries_only_age_adds_nothing_to_age():
     assert all("The EEG adds nothing to age" in metrics["confounds"]["verdict"] for metrics in results)
 
 
+@pytest.mark.parametrize("follows_age", [False, True])
+def test_confounds_are_judged_when_each_fold_is_one_person(follows_age):
+    found = run(cohort(16, 1, follows_age=follows_age), cv="loso", confounds="age").metrics["confounds"]
+    assert (found["eeg_adds_p_value"] < 0.025) == (not follows_age)
+
+
 def test_refit_keeps_the_score_and_saves_a_model_of_everyone(tmp_path):
     trials = cohort()
     refitted, folded, everyone = run(trials, cv=2, refit=True), run(trials, cv=2), run(trials, cv=0)
