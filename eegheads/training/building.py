@@ -107,15 +107,15 @@ def equip(model: Model, recipe: Recipe) -> None:
             model.add_adapter(name, **options)
 
 
-def suited(settings: TrainSettings, task: Task) -> TrainSettings:
-    """`settings` for a task that has no classes, which a recipe may take for granted."""
+def suited(settings: TrainSettings, task: Task, shipped_monitor: str | None = None) -> TrainSettings:
+    """`settings` for a task without classes. A monitor that the user did not choose gives way without a notice."""
     if task.headline == "balanced_accuracy":
         return settings
     if settings.label_smoothing:
         raise EEGHeadsError(
             f"This recipe's loss smooths labels, which needs classes. For {task.name}, --set label_smoothing=0."
         )
-    if settings.monitor != "loss":
+    if settings.monitor not in ("loss", shipped_monitor):
         notice(f"This recipe keeps the epoch of the best {settings.monitor}, which needs classes. The loss decides.")
     return replace(settings, monitor="loss")
 

@@ -61,7 +61,8 @@ def train_on(model: Model, trials: Trials, recipe: Recipe, split: str, job: Job)
         recipe.train.solver == "ridge" and one_label_each(trials.subjects, trials.labels)
     ):
         raise EEGHeadsError("train.pool_subjects needs solver=ridge, and subjects who have one label each. Drop it.")
-    settings, share = suited(recipe.train, model.task), recipe.train.validation * (recipe.train.solver != "ridge")
+    settings = suited(recipe.train, model.task, recipe.shipped_monitor)
+    share = settings.validation * (settings.solver != "ridge")
     held_back = splits.validation_mask(stratified(trials, model.task), split, share, settings.seed)
     model.to(choose_device(job.device, model))
     train, validation = trials[~held_back], trials[held_back]

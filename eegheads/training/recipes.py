@@ -2,7 +2,7 @@
 
 import tomllib
 from collections.abc import Iterable, Mapping, Sequence
-from dataclasses import asdict, dataclass, field
+from dataclasses import asdict, dataclass, field, fields
 from pathlib import Path
 from typing import Any, Literal
 
@@ -122,6 +122,8 @@ class Recipe:
     tie_curvature: bool = False
     #: The block of the backbone that the head reads, counted from 1, or a learned "mix" of all. By default the last.
     layer: Count | Literal["mix"] | None = None
+    #: `train.monitor` as a shipped recipe gave it, or None if the user has chosen one. It changes no result.
+    shipped_monitor: str | None = field(default=None, repr=False, compare=False)
 
     @staticmethod
     def load(recipe: "str | Path | Recipe", settings: Mapping[str, Any] | None = None) -> "Recipe":
@@ -131,10 +133,10 @@ class Recipe:
         for key, value in sorted(
             (settings or {}).items(), key=lambda item: item[0].removesuffix(".name") not in _PARTS
         ):
-            table = _merged(table, _nested(key, value))
+            table = _merged(table, _noting_monitor(_nested(key, value)))
         for key, value in table.items():
             if key not in Recipe.__dataclass_fields__:
-                raise unknown("recipe section", key, ["extends", *Recipe.__dataclass_fields__])
+                raise unknown("recipe section", key, ["extends", *(each.name for each in fields(Recipe) if each.repr)])
             if key in (*_SETTINGS, *_PARTS, "lora") and not isinstance(value, dict):
                 raise EEGHeadsError(
                     f"In recipe {table['name']}, {key} must be a table: write [{key}] above its settings."
@@ -146,11 +148,18 @@ class Recipe:
 def _read(path: Path, descendants: tuple[Path, ...] = ()) -> dict[str, Any]:
     if path.resolve() in descendants:
         raise EEGHeadsError(f"{path} extends itself. Break the circle.")
-    table = {**resources.read_toml(path), "name": path.stem}
+    shipped = path == resources.shipped("recipes").get(path.stem)
+    table = _noting_monitor({**resources.read_toml(path), "name": path.stem}, shipped)
     if "extends" not in table:
         return table
     base = resources.locate("recipes", "recipe", str(table.pop("extends")))
     return _merged(_read(path.parent / base, (*descendants, path.resolve())), table)
+
+
+def _noting_monitor(table: dict[str, Any], shipped: bool = False) -> dict[str, Any]:
+    if not (isinstance(train := table.get("train"), dict) and "monitor" in train):
+        return table
+    return table | {"shipped_monitor": train["monitor"] if shipped else None}
 
 
 def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:

@@ -37,6 +37,7 @@ from eegheads import (
 )
 from eegheads.heads.base import HEADS
 from eegheads.tasks.base import TASKS
+from eegheads.training.recipes import Recipe
 
 PEOPLE = cohort()
 AGE, BOTH, TAGS = labelled(PEOPLE, "age"), labelled(PEOPLE, "age", "patient"), labelled(PEOPLE, "old", "patient")
@@ -158,6 +159,22 @@ def test_a_loss_that_needs_classes_says_so():
         build_model("scratch", TAGS)
     with pytest.raises(EEGHeadsError, match=r"needs numbers.*'control'"):
         build_model("scratch", PEOPLE, task="regression")
+
+
+@pytest.mark.parametrize(
+    ("text", "settings", "told"),
+    [
+        (None, {}, False),
+        ("", {}, False),
+        (None, {"monitor": "balanced_accuracy"}, True),
+        ('train = { monitor = "kappa" }', {}, True),
+    ],
+)
+def test_only_a_monitor_that_the_user_chose_gives_way_with_a_notice(text, settings, told, tmp_path, recwarn):
+    (tmp_path / "scratch.toml").write_text(f'extends = "scratch"\n{text}')
+    recipe = Recipe.load("scratch" if text is None else tmp_path / "scratch.toml", settings)
+    fit(build_model(recipe, AGE[:16], task="regression"), AGE[:16], recipe, cv=0, epochs=1)
+    assert any("The loss decides" in str(each.message) for each in recwarn) == told
 
 
 def test_a_missing_target_leaves_the_others_as_they_were():
