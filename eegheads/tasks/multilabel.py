@@ -57,10 +57,15 @@ class MultiLabel(SeveralTargets):
 
     def targets(self, trials: Trials) -> np.ndarray:
         names, values = self.read(trials)
-        if not trials.several_labels and names not in ([*trials.label_names], [0]) and set(names) <= set(self.labels):
-            absent = 0 * values.sum(1)  # these lists need not name every label that the model knows
-            return np.stack([values[:, names.index(name)] if name in names else absent for name in self.labels], 1)
-        return super().targets(trials)
+        if trials.several_labels or names in ([*trials.label_names], [0]) or set(names) > set(self.labels):
+            return super().targets(trials)
+        if strange := sorted(set(names) - set(self.labels)):
+            raise EEGHeadsError(
+                f"The trials have the labels {listing(strange)}, which are not among the model's "
+                f"({listing(self.labels)}). Name the model's with --labels."
+            )
+        absent = 0 * values.sum(1)  # these lists need not name every label that the model knows
+        return np.stack([values[:, names.index(name)] if name in names else absent for name in self.labels], 1)
 
     def strata(self, trials: Trials) -> np.ndarray:
         """Whether a trial has the first label."""
