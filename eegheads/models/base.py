@@ -171,6 +171,8 @@ class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
         Args:
             data: A file, folder or anything else that `Trials.load` reads.
             **reading: Further arguments of `Trials.load`. Where they give no events or window, the model's own apply.
+                Without `labels`, a regressor or multilabel model takes the columns that are named as its own labels, if
+                the data have them.
 
         Returns:
             Trials that are ready for `predict`.

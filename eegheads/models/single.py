@@ -2,9 +2,10 @@
 
 import copy
 from collections.abc import Sequence
-from contextlib import AbstractContextManager, nullcontext
+from contextlib import AbstractContextManager, nullcontext, suppress
 from dataclasses import replace
 from functools import partial
+from pathlib import Path
 from typing import Any, ClassVar, Self, get_args
 
 import numpy as np
@@ -13,6 +14,7 @@ from torch import Tensor
 
 from eegheads.adapters.shared_lora import add_lora, merge_lora
 from eegheads.backbones.base import INFERENCE_BATCH, Backbone
+from eegheads.data.metadata import labels_from
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice, unknown
 from eegheads.features import Features
@@ -95,6 +97,16 @@ class SingleModel(AdaptiveEncoder, Model):
         for module in self.head.modules() if isinstance(space, Space) else ():
             if isinstance(getattr(module, "space", None), Space):
                 module.space, self.tied_curvature = space, True  # type: ignore[assignment]
+
+    def load_trials(self, data: str | Path, **reading: Any) -> Trials:
+        trials = super().load_trials(data, **reading)
+        names = tuple(map(str, self.labels))  # "target" stands in where the training labels had no name
+        if self.task.independent and names != ("target",) and not reading.get("labels"):
+            # The data's usual labels, such as event codes, may be numbers too, and would pass for the targets.
+            with suppress(EEGHeadsError):
+                named = replace(trials, labels=labels_from(trials.metadata, names), label_names=names)
+                return named if np.isfinite(self.task.targets(named)).any() else replace(trials, labels=None)
+        return trials
 
     def features(self, x: Tensor, subjects: Any = None, domains: Any = None) -> Features:
         if self.tap is not None:

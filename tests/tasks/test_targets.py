@@ -182,6 +182,14 @@ def test_labels_of_other_names_are_not_taken_for_the_models_by_their_order():
         TASKS["multilabel"].of(TAGS).targets(PEOPLE)
 
 
+@pytest.mark.parametrize("case", CASES)
+def test_new_data_are_labelled_by_the_models_own_columns(case, tmp_path):
+    model = build_model("linear-probe", CASES[case], task=task_of(case), **RIDGE)
+    data = write_cohort(tmp_path / "data.npz", labelled(PEOPLE, "old"))
+    np.testing.assert_array_equal(model.load_trials(data).labels, CASES[case].labels)
+    assert model.load_trials(data, labels="sex").label_names == ("sex",)
+
+
 def test_a_missing_target_leaves_the_others_as_they_were():
     holed = replace(BOTH, labels=BOTH.labels.copy())
     holed.labels[8:16, 1] = np.nan
