@@ -80,6 +80,8 @@ class OnlinePredictor:
         self._named = replace(self.signal, ch_names=standard_names(self.signal.ch_names, "The stream"))
         self._last: tuple[str, list[Any]] | None = None
         self._lessons: dict[str, _Lessons] = {}
+        #: A task reads labels from trials. This one carries them, and its samples are never used.
+        self._bearer = as_trial(np.array([[-10.0, 10.0]]), Signal(["Cz"], 2, 2))
 
     def estimate(self, trials: Trials | np.ndarray) -> np.ndarray:
         """The task's estimates, such as probabilities.
@@ -142,8 +144,10 @@ class OnlinePredictor:
         """
         if self._last is None or not self._last[1]:
             raise EEGHeadsError("There is no answered trial that still lacks its label. Call predict, and then learn.")
-        (subject, found), trial = self._last, as_trial(np.zeros((1, 1)), Signal(["Cz"], 1, 1))
-        target = self.model.task.targets(replace(trial, labels=np.array([label])))
+        subject, found = self._last
+        target = self.model.task.targets(replace(self._bearer, labels=np.array([label])))
+        if np.isnan(target).all():
+            raise EEGHeadsError(f"The label {label!r} has no value. Where a trial has no label, do not call learn.")
         if subject not in self._lessons:
             self._lessons[subject] = _Lessons(self.model, subject, [embedding.shape[1] for embedding, _ in found])
         self._lessons[subject].add(found, target)

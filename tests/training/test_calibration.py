@@ -218,3 +218,13 @@ def test_online_labels_give_the_offline_calibration_in_bounded_memory(shared_mod
     assert sizes[1] < 1.01 * sizes[0] and shared_model.calibration is None
     with pytest.raises(EEGHeadsError, match="Call predict"):
         predictor.learn("a")
+
+
+@pytest.mark.filterwarnings("error::eegheads.Notice")
+def test_online_a_label_brings_no_notice_and_a_missing_one_is_refused():
+    predictor = build_model("linear-probe", labelled(NEW, "regression"), task="regression", **RIDGE).online()
+    predictor.predict(NEW.x[0])
+    with pytest.raises(EEGHeadsError, match="has no value"):
+        predictor.learn([None, np.nan])
+    predictor.learn([10, np.nan])
+    assert predictor.model.subjects == ["online"]
