@@ -112,6 +112,8 @@ def _solve(model: Model, trials: Trials, balanced: bool) -> None:
         model.meet(steady)
     seen = seen_by(model, trials)
     for name, own in ((name, trials.subjects == name) for name in names):
+        if name in lacking and any(m.calibration is not None and name in m.calibration.people for m in model.members):
+            continue  # their empty correction must not replace an earlier one
         for member, table in zip(model.members, tables(model, seen[own], targets[own], balanced), strict=True):
             calibration_of(member, len(table) - 2).put(name, table)
 

@@ -228,3 +228,12 @@ def test_online_a_label_brings_no_notice_and_a_missing_one_is_refused():
         predictor.learn([None, np.nan])
     predictor.learn([10, np.nan])
     assert predictor.model.subjects == ["online"]
+
+
+def test_trials_that_lack_a_class_do_not_erase_an_earlier_calibration(shared_model):
+    model = copy.deepcopy(shared_model)
+    fit_subject(model, NEW[:16])
+    calibrated = model.estimate(NEW)
+    with pytest.warns(Notice, match="leaves their answers as they were"):
+        fit_subject(model, NEW[NEW.labels == "a"])
+    assert np.array_equal(model.estimate(NEW), calibrated) and not np.allclose(calibrated, shared_model.estimate(NEW))
