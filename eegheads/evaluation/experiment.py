@@ -239,7 +239,10 @@ def _announce(model: Model, trials: Trials, recipe: Recipe) -> None:
             "Each subject or session has one class only, so alignment can erase the very signal that tells the "
             "classes apart. Compare with --align none."
         )
-    with configured(model, recipe.train):
+    train, closed = recipe.train, recipe.train.solver == "ridge"
+    if closed and (train.probe_epochs or (not train.freeze_backbone and list(model.backbone.parameters()))):
+        notice(f"The ridge solver fits the head alone, so the training of the backbone in {recipe.name} is left out.")
+    with configured(model, replace(train, freeze_backbone=train.freeze_backbone or closed)):
         for kind, part in model.named_children():
             if sizes := [(parameter.numel(), parameter.requires_grad) for parameter in part.parameters()]:
                 trainable, total = sum(size for size, free in sizes if free), sum(size for size, _ in sizes)

@@ -74,6 +74,8 @@ def fit_subject(
         ['anna']
     """
     settings = checked(TrainSettings, {key.removeprefix("train."): value for key, value in settings.items()}, "[train]")
+    if foreign := [key for key in ("probe_epochs", "tune_epochs", "pool_subjects") if settings.get(key)]:
+        raise EEGHeadsError(f"Fitting to a person cannot obey {listing(foreign)}, which only fit takes. Drop it.")
     iterative = sorted(settings.keys() - {"solver", "seed", "class_weights"}) + ["whole_model"] * whole_model
     closed = len(model.members) > 1 or any(
         m.rehearsal is not None or not [*m.backbone.parameters()] for m in model.members

@@ -129,6 +129,8 @@ def test_the_solver_is_obeyed_or_refused(shared_model):
     model = copy.deepcopy(shared_model)
     with pytest.raises(EEGHeadsError, match="cannot obey epochs"):
         fit_subject(model, NEW, solver="ridge", epochs=2)
+    with pytest.raises(EEGHeadsError, match="cannot obey probe_epochs"):
+        fit_subject(model, NEW, probe_epochs=2)
     with pytest.warns(Notice, match="p8 lack a trial of some class"):
         fit_subject(model, NEW[:1])
     assert np.array_equal(model.estimate(NEW), shared_model.estimate(NEW))

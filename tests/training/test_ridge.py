@@ -5,7 +5,7 @@ from scipy.special import softmax
 from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.utils.class_weight import compute_sample_weight
 
-from eegheads import EEGHeadsError, build_model, fit
+from eegheads import EEGHeadsError, Notice, build_model, fit
 from eegheads.tasks.class_scores import balancing_weights
 from eegheads.training.fitting import inner_groups
 from eegheads.training.ridge import PENALTIES, agreement, fit_ridge, stack
@@ -93,3 +93,9 @@ def test_inner_groups_hold_every_class_where_each_subject_has_one(trials):
     groups = inner_groups(patients, "subject")
     assert [set(patients.labels[groups == group]) for group in np.unique(groups)] == [{"left", "right"}] * 2
     assert all(len(set(groups[patients.subjects == subject])) == 1 for subject in patients.subjects)
+
+
+def test_a_recipe_that_would_train_the_backbone_says_that_ridge_does_not(trials):
+    model = build_model("scratch", trials)
+    with pytest.warns(Notice, match="fits the head alone"):
+        fit(model, trials[:48], "probe-then-finetune", solver="ridge", cv=0)
