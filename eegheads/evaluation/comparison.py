@@ -20,7 +20,7 @@ from eegheads.errors import notice
 from eegheads.evaluation.experiment import fit
 from eegheads.evaluation.protocol import Protocol
 from eegheads.evaluation.results import Result
-from eegheads.evaluation.statistics import ALPHA, CHANCE, confidence_interval, pairwise, ranked
+from eegheads.evaluation.statistics import ALPHA, CHANCE, pairwise, ranked, score_interval
 from eegheads.evaluation.study import data_facts
 from eegheads.evaluation.tables import concatenate, per_subject, prediction_table
 from eegheads.models.base import Model
@@ -126,7 +126,7 @@ class Comparison:
         methods = {
             name: {
                 task.headline: mean_of(scores[name]),
-                "interval": confidence_interval(scores[name]),
+                "interval": score_interval(scores[name], task.less_is_better),
                 "per_subject": dict(zip(subjects, np.nanmean(scores[name], 1).tolist(), strict=True)),
                 "parameters": runs[name][0]["parameters"] if name in runs else 0,
                 "seconds": float(np.mean([run["seconds"] for run in runs[name]])) if name in runs else 0.0,

@@ -15,7 +15,7 @@ from eegheads.evaluation.confounds import ALONE, added_p_value, added_words
 from eegheads.evaluation.people import subject_level, verdict
 from eegheads.evaluation.provenance import PROVENANCE
 from eegheads.evaluation.shots import shot_scores
-from eegheads.evaluation.statistics import ALPHA, confidence_interval
+from eegheads.evaluation.statistics import ALPHA, score_interval
 from eegheads.evaluation.tables import by_seed, outcomes_of, per_recording, per_subject, rival, to_csv
 from eegheads.evaluation.tuning import tuned_scores
 from eegheads.models.base import Model
@@ -169,9 +169,7 @@ def _judged(table: Table, task: Task, confounds: Sequence[str] = ()) -> dict[str
     scores = _scores(table, task)
     if not scores["per_subject"]:
         return scores
-    interval = confidence_interval(task.subject_scores(table)[0])
-    bounds = (0, None if task.less_is_better else 1)  # those of an error, and of a share
-    scores["interval"] = {task.headline: interval and np.clip(interval, *bounds).tolist()}
+    scores["interval"] = {task.headline: score_interval(task.subject_scores(table)[0], task.less_is_better)}
     if one_label_each(table["subject"], task.targets_in(table)):
         scores["subject_level"] = subject_level(table, task)
     scores["verdict"] = verdict(scores, table, task)

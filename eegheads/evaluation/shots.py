@@ -11,7 +11,7 @@ from eegheads.data.splits import in_order
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.evaluation.protocol import Protocol
-from eegheads.evaluation.statistics import confidence_interval
+from eegheads.evaluation.statistics import score_interval
 from eegheads.evaluation.tables import prediction_table
 from eegheads.models.base import Model
 from eegheads.models.residuals import EACH, Seen, corrected, regressions, shots_in, terms
@@ -102,7 +102,7 @@ def shot_scores(table: Table, task: Task) -> dict[str, Any]:
 
     shared, alone = ({count: by_subject(kind + count) for count in counts} for kind in ("shots", "alone"))
     details = {
-        "interval": {count: confidence_interval(scores) for count, scores in shared.items()},
+        "interval": {count: score_interval(scores, task.less_is_better) for count, scores in shared.items()},
         "alone": {count: mean_of(scores) for count, scores in alone.items()},
         "subjects": len(set(rows["subject"])),
         "trials": int(scored.sum()),

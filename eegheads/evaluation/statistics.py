@@ -26,6 +26,12 @@ def confidence_interval(scores: np.ndarray) -> list[float] | None:
     return [mean_of(scores) - half, mean_of(scores) + half]
 
 
+def score_interval(scores: np.ndarray, less_is_better: bool) -> list[float] | None:
+    """`confidence_interval` of a headline score, within what an error or else a share can be."""
+    interval = confidence_interval(scores)
+    return interval and np.clip(interval, 0, None if less_is_better else 1).tolist()
+
+
 def holm(p_values: Sequence[float]) -> list[float]:
     """Adjusted so that the chance of any false finding in the family stays under the level that they are read at."""
     order = np.argsort(p_values)

@@ -30,6 +30,7 @@ def test_the_interval_is_that_of_students_test():
     expected = stats.ttest_1samp(SCORES, 0).confidence_interval(0.95)
     assert statistics.confidence_interval(SCORES) == pytest.approx(list(expected))
     assert statistics.confidence_interval(SCORES[:1]) is None
+    assert statistics.score_interval(np.array([0.5, 1.0]), less_is_better=False) == [0, 1]
 
 
 def test_holms_correction_steps_down_and_keeps_the_order():
@@ -156,6 +157,7 @@ def test_backbones_stand_beside_their_random_twins_and_recipes_beside_each_other
     )
     methods = json.loads((tmp_path / "b/comparison.json").read_text())["methods"]
     assert methods.keys() == {"lab/base", "lab/base, random weights", "spectrum", "tangent space", "chance"}
+    assert all(0 <= end <= 1 for method in methods.values() for end in method["interval"])
     trained, random = (
         Model.from_pretrained(folder).backbone
         for folder in sorted(tmp_path.glob("b/runs/lab*"), key=lambda f: "random" in f.name)
