@@ -232,7 +232,8 @@ def _study(model: Model, recipe: Recipe, trials: Trials, test: Trials | None) ->
 
 
 def _announce(model: Model, trials: Trials, recipe: Recipe) -> None:
-    if recipe.pretrained and not model.backbone.origin and list(model.backbone.parameters()):
+    expected = recipe.pretrained and not recipe.backbone.get("random_weights")
+    if expected and not model.backbone.origin and list(model.backbone.parameters()):
         notice(f"{recipe.name} expects a pretrained backbone, and this {model.backbone.name} has random weights.")
     if model.adaptive and splits.one_class_each(trials.domains, trials.labels):
         notice(

@@ -143,7 +143,7 @@ def test_backbones_stand_beside_their_random_twins_and_recipes_beside_each_other
     monkeypatch.chdir(tmp_path)
     tiny("labram", signal=trials.signal).backbone.save_pretrained("lab/base")
     data, quick = write_npz(tmp_path / "data.npz", trials), ("--cv", 2, "--epochs", 1)
-    cli(
+    said = cli(
         "compare",
         data,
         "--backbones",
@@ -157,6 +157,7 @@ def test_backbones_stand_beside_their_random_twins_and_recipes_beside_each_other
     )
     methods = json.loads((tmp_path / "b/comparison.json").read_text())["methods"]
     assert methods.keys() == {"lab/base", "lab/base, random weights", "spectrum", "tangent space", "chance"}
+    assert "expects a pretrained backbone" not in said.stderr
     assert all(0 <= end <= 1 for method in methods.values() for end in method["interval"])
     trained, random = (
         Model.from_pretrained(folder).backbone
