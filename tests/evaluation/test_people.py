@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from cohorts import cohort, write_cohort
+from cohorts import cohort, labelled, write_cohort
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy import stats
@@ -166,3 +166,13 @@ def test_the_p_value_of_a_yes_or_no_label_is_fishers():
     for copies in (1, 2):  # a second label that repeats the first is no further evidence
         table = people_table("multilabel", truth.repeat(copies, 1), said.repeat(copies, 1))
         assert subject_level(*table)["p_value"] == pytest.approx(exact, abs=0.005)
+
+
+def test_predict_scores_one_answer_a_person(cli, tmp_path):
+    trials = labelled(cohort(8, 3), "age")
+    model = fit(build_model("linear-probe", trials, task="regression", **RIDGE), trials[:15], cv=0, **RIDGE).model
+    model.save_pretrained(tmp_path / "model")
+    data = write_cohort(tmp_path / "data.npz", cohort(8, 3))
+    said = cli("predict", tmp_path / "model", data, "--out", tmp_path / "p.csv").stdout
+    error = sk.mean_absolute_error(trials.labels[::3], list(model.predict_subjects(trials).values()))
+    assert f"8 people, with one answer each: mae {error:.3f}" in said
