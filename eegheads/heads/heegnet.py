@@ -28,7 +28,7 @@ class HEEGNetHead(Head):
         pool: Count | Literal["auto"] = "auto",
         moments: bool = True,
         learn_scale: bool = False,
-        hhsw: Amount = 0.5,
+        hhsw: Amount | Literal["auto"] = "auto",
         hhsw_on: Literal["embedding", "normalized"] = "embedding",
         directions: Count = 1000,
         curvature: Positive = 1.0,
@@ -38,7 +38,8 @@ class HEEGNetHead(Head):
         self.regroup = Regroup(spec, sequence=True)
         steps = self.regroup.spec.patches
         self.pool = min(self.settle("pool", pool, max(1, steps // SEGMENTS), 8), steps)
-        self.hhsw, self.hhsw_on, self.directions = hhsw, hhsw_on, directions
+        # A whole time course is a long point, and pulling that hard onto the unit sphere leaves little of the classes.
+        self.hhsw, self.hhsw_on, self.directions = self.settle("hhsw", hhsw, 0.01, 0.5), hhsw_on, directions
         self.pointwise = LorentzLinear(spec.width + 1, size, bound=math.sqrt(2 / size))
         self.moments = LorentzDomainNorm(size, learn_scale) if moments else None
         self.activation = LorentzELU()

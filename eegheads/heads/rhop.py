@@ -37,7 +37,7 @@ class RHOPHead(Head):
         k_prime: Depth = 3,
         frechet_iterations: Depth | Literal["converge"] = 1,
         swap_axes: bool = False,
-        max_patches: Depth = 10,
+        max_patches: Depth | Literal["auto"] = "auto",
         ridge: Positive = 1e-3,
         unit_trace: bool = False,
         standardize: bool = True,
@@ -49,7 +49,9 @@ class RHOPHead(Head):
         self.embedding, self.riemannian, self.normalization = embedding, riemannian, normalization
         self.k, self.k_prime, self.ridge, self.swap_axes, self.unit_trace = k, k_prime, ridge, swap_axes, unit_trace
         self.iterations = None if frechet_iterations == "converge" else frechet_iterations
-        self.regroup = Regroup(spec, max_patches=max_patches, virtual_rows=True)
+        # The descriptor grows as the fourth power of the patches, and would drown a time course in its summary.
+        patches = self.settle("max_patches", max_patches, 2 if self.summary == "course" else 10, 10)
+        self.regroup = Regroup(spec, max_patches=patches, virtual_rows=True)
         order = self.regroup.spec.patches + k
         order = spd.triangle_size(order) + k_prime if riemannian else order
         size += spd.triangle_size(order) if embedding else 0

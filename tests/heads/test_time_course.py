@@ -68,6 +68,13 @@ def test_the_papers_heads_stay_the_papers(recipe, option, value, trials):
     assert build_model(recipe, trials).head.options[option] == value
 
 
+@pytest.mark.parametrize(
+    ("name", "option", "values"), [("rhop", "max_patches", [2, 10]), ("heegnet", "hhsw", [0.01, 0.5])]
+)
+def test_what_would_drown_the_course_is_turned_down_there_alone(name, option, values):
+    assert [AutoHead.create(name, kind(1, 16, 16), 2).options[option] for kind in (TimeCourse, FeatureSpec)] == values
+
+
 @pytest.mark.parametrize(("name", "summary"), [("linear", "mean"), ("rhop", "cls"), ("attention", None)])
 def test_a_transformer_keeps_its_summary_even_on_one_channel(name, summary):
     spec = AutoBackbone.create("labram", Signal(["Cz"], 200, 800), depth=1).feature_spec
