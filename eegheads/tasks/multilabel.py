@@ -57,6 +57,8 @@ class MultiLabel(SeveralTargets):
 
     def targets(self, trials: Trials) -> np.ndarray:
         names, values = self.read(trials)
+        if values.shape[1] == 1 < len(self.labels) and (np.char.lower(np.asarray(trials.labels, str)) == "none").all():
+            return np.zeros((len(trials), len(self.labels)))  # `read` takes a column of empty lists for one of gaps
         if trials.several_labels or names in ([*trials.label_names], [0]) or set(names) > set(self.labels):
             return super().targets(trials)
         if strange := sorted(set(names) - set(self.labels)):

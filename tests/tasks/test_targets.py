@@ -177,6 +177,11 @@ def test_only_a_monitor_that_the_user_chose_gives_way_with_a_notice(text, settin
     assert any("The loss decides" in str(each.message) for each in recwarn) == told
 
 
+def test_trials_may_all_have_none_of_the_labels():
+    healthy = replace(PEOPLE[:2], labels=np.array(["none", "None"]))
+    assert TASKS["multilabel"].of(TAGS).targets(healthy).tolist() == [[0, 0], [0, 0]]
+
+
 def test_labels_of_other_names_are_not_taken_for_the_models_by_their_order():
     with pytest.raises(EEGHeadsError, match=r"control, which are not among the model's \(old, patient\)"):
         TASKS["multilabel"].of(TAGS).targets(PEOPLE)
