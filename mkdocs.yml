@@ -26,7 +26,7 @@ extra:
   polyfills: [site/iframe-worker.js]  # under this name, it replaces the one that `offline` would fetch
 
 markdown_extensions:
-  - pymdownx.highlight
+  - pymdownx.highlight: {pygments_lang_class: true}
   - pymdownx.superfences
   - toc: {permalink: true, toc_depth: 3}
 
@@ -45,6 +45,7 @@ plugins:
             filters: ["!^_"]
             heading_level: 2
             members_order: source
+            line_length: 100
             merge_init_into_class: true
             separate_signature: true
             show_bases: false
