@@ -3,7 +3,7 @@
 import inspect
 import json
 import re
-from dataclasses import asdict
+from dataclasses import asdict, fields
 
 import typer
 from mkdocs.exceptions import PluginError
@@ -140,7 +140,8 @@ def _with_types_and_defaults(page):
         for section, kind in SECTIONS.items()
         for name, hint in option_types(kind).items()
     }
-    top = {name: hint for name, hint in option_types(Recipe).items() if name not in _ABOUT_A_RECIPE}
+    hidden = _ABOUT_A_RECIPE | {each.name for each in fields(Recipe) if not each.repr}  # a user never writes these
+    top = {name: hint for name, hint in option_types(Recipe).items() if name not in hidden}
     known |= {name: (_words(hint), _value(getattr(Recipe(""), name))) for name, hint in top.items()}
     row = re.compile(r"^\| `([\w.]+)` \|(.*)$", re.MULTILINE)
     if odd := sorted({match[1] for match in row.finditer(page)} ^ known.keys()):
