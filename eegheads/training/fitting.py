@@ -19,7 +19,7 @@ from eegheads.training.loop import Job, best_epoch
 from eegheads.training.pretraining import pretrain_encoder
 from eegheads.training.recipes import Recipe, TrainSettings
 from eegheads.training.ridge import fit_ridge
-from eegheads.training.supervised import train_model
+from eegheads.training.supervised import frozen, train_model
 from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import choose_device
 
@@ -75,7 +75,9 @@ def train_on(model: Model, trials: Trials, recipe: Recipe, split: str, job: Job)
     model.rehearsal = None
     with model.visiting(validation):
         if settings.probe_epochs:
-            train_model(model, train, validation, _probing(settings), job.named(f"{job.title}, probe"))
+            # A LoRA or a subject adapter changes the features too, so it must wait for the head as well.
+            with frozen([*model.backbone.parameters(), *(model.adapter.parameters() if model.adapter else ())]):
+                train_model(model, train, validation, _probing(settings), job.named(f"{job.title}, probe"))
         history = train_model(model, train, validation, settings, job)
     return Training(held_back, {"best_epoch": best_epoch(history, settings), "history": history})
 

@@ -1,6 +1,6 @@
 """Train one model on labelled trials."""
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
 
 import numpy as np
@@ -170,20 +170,28 @@ class Probe(Supervised):
 
 
 @contextmanager
-def configured(model: Model, settings: TrainSettings) -> Iterator[None]:
-    """Freeze and regularise as `settings` say, for the length of a run."""
-    base = [p for name, p in model.backbone.named_parameters() if p.requires_grad and ".lora_" not in name]
-    frozen = base if settings.freeze_backbone else []
-    paths = [module for module in model.modules() if isinstance(module, DropPath)]
-    for depth, path in enumerate(paths):
-        path.rate = settings.drop_path * depth / max(1, len(paths) - 1)
-    for parameter in frozen:
+def frozen(parameters: Iterable[Tensor]) -> Iterator[None]:
+    free = [parameter for parameter in parameters if parameter.requires_grad]
+    for parameter in free:
         parameter.requires_grad_(False)
     try:
         yield
     finally:
-        for parameter in frozen:
+        for parameter in free:
             parameter.requires_grad_(True)
+
+
+@contextmanager
+def configured(model: Model, settings: TrainSettings) -> Iterator[None]:
+    """Freeze and regularise as `settings` say, for the length of a run."""
+    base = [p for name, p in model.backbone.named_parameters() if ".lora_" not in name]
+    paths = [module for module in model.modules() if isinstance(module, DropPath)]
+    for depth, path in enumerate(paths):
+        path.rate = settings.drop_path * depth / max(1, len(paths) - 1)
+    try:
+        with frozen(base if settings.freeze_backbone else ()):
+            yield
+    finally:
         for path in paths:
             path.rate = 0.0
 

@@ -91,21 +91,20 @@ def test_a_probe_learns_its_mix_of_layers_and_keeps_it(trials, tmp_path):
     close(export_model(model).module()(x := batch(model)), model(x))
 
 
-def test_the_head_is_fitted_before_the_backbone_may_move(trials, monkeypatch):
-    model, moved, train = (
-        around(AutoBackbone.create("labram", trials.signal, depth=1), "linear"),
-        [],
-        fitting.train_model,
-    )
+@pytest.mark.parametrize(
+    ("recipe", "settings", "later"),
+    [("probe-then-finetune", {}, {"backbone"}), ("lora", {"adapter": "subject-lora"}, {"backbone", "adapter"})],
+)
+def test_the_head_is_fitted_before_anything_else_may_move(recipe, settings, later, trials, monkeypatch):
+    model = around(AutoBackbone.create("labram", trials.signal, depth=1), "linear")
+    moved, train = [], fitting.train_model
 
     def watched(*arguments):
-        before = model.backbone.fingerprint(), model.head.classifier[-1].weight.clone()
+        before = copy.deepcopy(dict(model.named_parameters()))
         history = train(*arguments)
-        moved.append(
-            (before[0] != model.backbone.fingerprint(), not torch.equal(before[1], model.head.classifier[-1].weight))
-        )
+        moved.append({key.partition(".")[0] for key, now in model.named_parameters() if not now.equal(before[key])})
         return history
 
     monkeypatch.setattr(fitting, "train_model", watched)
-    fit(model, trials[:48], "probe-then-finetune", epochs=1, probe_epochs=2, cv=0)
-    assert moved == [(False, True), (True, True)]
+    fit(model, trials[:48], recipe, epochs=1, probe_epochs=2, cv=0, **settings)
+    assert moved == [{"head"}, {"head", *later}]
