@@ -53,11 +53,11 @@ class MultiLabel(SeveralTargets):
                 f"The task multilabel takes labels of 0 and 1, or yes and no; found {listing(strange, 4)}."
             )
         values = values[which].reshape(trials.labels.shape if trials.several_labels else (-1, 1))
-        return list(trials.label_names) or list(range(values.shape[-1])), values
+        return list(trials.label_names) or list(range(len(values.T))), values
 
     def targets(self, trials: Trials) -> np.ndarray:
         names, values = self.read(trials)
-        if values.shape[1] == 1 < len(self.labels) and (np.char.lower(np.asarray(trials.labels, str)) == "none").all():
+        if len(names) == 1 < len(self.labels) and (np.char.lower(np.asarray(trials.labels, str)) == "none").all():
             return np.zeros((len(trials), len(self.labels)))  # `read` takes a column of empty lists for one of gaps
         if trials.several_labels or names in ([*trials.label_names], [0]) or set(names) > set(self.labels):
             return super().targets(trials)
