@@ -16,14 +16,17 @@ class Preprocessing:
     cut: Cut = field(default_factory=Cut)
     filters: tuple[Filter, ...] = ()
     gain: float | None = None
+    #: The columns that the training labels came from, if they came from any.
+    label_names: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, trials: Trials) -> Self:
-        return cls(trials.cut, trials.filters, trials.gain)
+        return cls(trials.cut, trials.filters, trials.gain, trials.label_names)
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        return cls(Cut(**config["cut"]), tuple(Filter(**each) for each in config["filters"]), config["gain"])
+        filters, names = tuple(Filter(**each) for each in config["filters"]), config.get("label_names", ())
+        return cls(Cut(**config["cut"]), filters, config["gain"], tuple(map(str, names)))
 
     @property
     def config(self) -> dict[str, Any]:

@@ -100,12 +100,16 @@ class SingleModel(AdaptiveEncoder, Model):
 
     def load_trials(self, data: str | Path, **reading: Any) -> Trials:
         trials = super().load_trials(data, **reading)
-        names = tuple(map(str, self.labels))  # "target" stands in where the training labels had no name
-        if self.task.independent and names != ("target",) and not reading.get("labels"):
-            # The data's usual labels, such as event codes, may be numbers too, and would pass for the targets.
-            with suppress(EEGHeadsError):
-                named = replace(trials, labels=labels_from(trials.metadata, names), label_names=names)
-                return named if np.isfinite(self.task.targets(named)).any() else replace(trials, labels=None)
+        names = tuple(map(str, self.labels)) if self.task.independent else self.preprocessing.label_names
+        if reading.get("labels") or names in ((), ("target",)):  # "target" stands in for labels without a name
+            return trials
+        # The data's usual labels, such as event codes, could pass for those of the model.
+        with suppress(EEGHeadsError):
+            named = replace(trials, labels=labels_from(trials.metadata, names), label_names=names)
+            known = not self.task.independent or np.isfinite(self.task.targets(named)).any()
+            return named if known else replace(trials, labels=None)
+        if trials.labels is not None and not self.task.independent:
+            notice(f"The model learned {listing(names)}, which these data lack. Their own labels stand in for it.")
         return trials
 
     def features(self, x: Tensor, subjects: Any = None, domains: Any = None) -> Features:
