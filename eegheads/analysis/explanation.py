@@ -105,7 +105,8 @@ def _peaks(found: Saliency, index: int, start: float) -> dict[str, Any]:
     # Zeros beyond the ends: a mirror would count the first and last samples twice.
     smooth = uniform_filter1d(magnitude, max(1, round(0.1 * signal.sfreq)), axis=-1, mode="constant")
     channel, sample = np.unravel_index(smooth.argmax(), smooth.shape)
-    bands = np.abs(found.bands[index]).sum(1)
+    # A band that hardly varies moves no answer, however steeply the model would respond to it.
+    bands = (np.abs(found.bands[index]) * found.band_spread).sum(1)
     shares = magnitude.sum(1) / (magnitude.sum() or 1.0)
     return {
         "peak_channel": signal.ch_names[channel],

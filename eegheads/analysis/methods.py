@@ -77,7 +77,8 @@ def of_explanation(summary: Facts, opposed: bool, provenance: Facts) -> Methods:
         "signal, and weighted at each frequency by the channel's mean amplitude there.",
         "The gradient and its absolute value were averaged over the trials of each group.",
         "The effect of a frequency band at an electrode was the product of the unweighted gradient with that band of "
-        "the signal, summed over time.",
+        "the signal, summed over time. For a band's share, its effects were weighted by the standard deviation of its "
+        "log amplitude over trials.",
         "As the two groups pull one output in opposite directions, signed maps show half their difference, and maps "
         "of size their mean." * opposed,
     )

@@ -33,6 +33,8 @@ class Saliency:
     bands: np.ndarray
     #: True for two groups that pull one output in opposite directions: two classes, or the halves of one number.
     opposed: bool = False
+    #: (bands, channels): the standard deviation over trials of that logarithm.
+    band_spread: np.ndarray | float = 1.0
 
 
 def gradients(model: Model, trials: Trials, targets: np.ndarray) -> np.ndarray:
@@ -95,8 +97,8 @@ def weighed(gradient: np.ndarray, signal: Signal, trials: Trials) -> np.ndarray:
     return idct(dct(gradient, norm="ortho") * np.sqrt(smooth.clip(0)).astype(gradient.dtype), norm="ortho")
 
 
-def _band_effects(gradient: np.ndarray, signal: Signal, trials: Trials) -> np.ndarray:
-    """(trials, bands, channels): the gradient times the part of the signal that is in each band."""
+def _by_band(gradient: np.ndarray, signal: Signal, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+    """(trials, bands, channels) twice: the gradient times the signal in each band, and that signal's log amplitude."""
     channels, hertz = (
         match_channels(signal.ch_names, trials.signal.ch_names),
         np.fft.rfftfreq(signal.n_times, 1 / signal.sfreq),
@@ -104,8 +106,11 @@ def _band_effects(gradient: np.ndarray, signal: Signal, trials: Trials) -> np.nd
     x = np.concatenate(
         [resample(x[:, channels], trials.signal.sfreq, signal.sfreq, signal.n_times) for x in trials.chunks()]
     )
-    products = 2 / signal.n_times * (np.fft.rfft(gradient).conj() * np.fft.rfft(x)).real
-    return np.stack([products[..., (low <= hertz) & (hertz < high)].sum(-1) for low, high in BANDS.values()], 1)
+    spectra = np.fft.rfft(x)
+    products = np.stack([2 / signal.n_times * np.fft.rfft(gradient).conj() * spectra, spectra.conj() * spectra]).real
+    bands = [products[..., (low <= hertz) & (hertz < high)].sum(-1) for low, high in BANDS.values()]
+    effects, power = np.stack(bands, 2)
+    return effects, np.log(power.clip(1e-12)) / 2
 
 
 def saliency(model: Model, trials: Trials, targets: np.ndarray) -> Saliency:
@@ -117,7 +122,7 @@ def saliency(model: Model, trials: Trials, targets: np.ndarray) -> Saliency:
     )
     with model.visiting(trials):  # a trial may be in several groups or in none, and must count once in its domain
         plain = gradients(model, trials[rows], np.array(directions)[which])
-    gradient, effects = weighed(plain, signal, trials), _band_effects(plain, signal, trials[rows])
+    gradient, (effects, levels) = weighed(plain, signal, trials), _by_band(plain, signal, trials[rows])
     length = max(2, min(round(signal.sfreq), signal.n_times // 2))
     transform = ShortTimeFFT(get_window("hann", length), max(1, length // 8), signal.sfreq)
     frames = transform.t(signal.n_times)
@@ -129,4 +134,4 @@ def saliency(model: Model, trials: Trials, targets: np.ndarray) -> Saliency:
     bands = np.stack([effects[which == number].mean(0) for number in range(len(classes))])
     opposed = len(classes) == 2 and np.allclose(directions[0], -directions[1])
     spectrogram = np.stack(sizes), transform.f, frames[inside]
-    return Saliency(signal, list(classes), signed, magnitude, *spectrogram, bands, opposed)
+    return Saliency(signal, list(classes), signed, magnitude, *spectrogram, bands, opposed, levels.std(0))
