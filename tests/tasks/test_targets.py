@@ -198,7 +198,7 @@ def test_new_data_are_labelled_by_the_models_own_columns(case, tmp_path):
 def test_a_saved_classifier_finds_its_column_though_the_usual_labels_have_the_same_codes(tmp_path):
     data = write_cohort(tmp_path / "data.npz", replace(PEOPLE, labels=PEOPLE.metadata["old"].astype(int)))
     trials = Trials.load(data, labels="patient")
-    build_model("linear-probe", trials, **RIDGE).save_pretrained(tmp_path / "model")
+    fitted(trials, "classification", cv=0).model.save_pretrained(tmp_path / "model")
     model = Model.from_pretrained(tmp_path / "model")
     np.testing.assert_array_equal(model.load_trials(data).labels, PEOPLE.metadata["patient"])
     with pytest.warns(Notice, match="learned patient, which these data lack"):
