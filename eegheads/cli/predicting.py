@@ -27,6 +27,7 @@ def predict(
     """Label new recordings. Events and window come from the model unless given."""
     a.require_free(out, overwrite, folder=False)
     from eegheads.evaluation.tables import per_recording, per_subject, prediction_table, to_csv
+    from eegheads.hub.wording import counted
     from eegheads.utils.files import write_text
 
     classifier, trials = a.model_and_trials(model, data, reading, subject, device)
@@ -42,7 +43,7 @@ def predict(
         a.require_free(path, overwrite, folder=False)
     for path, (unit, rows) in tables.items():
         write_text(path, to_csv(rows))
-        print(f"Wrote {len(rows['subject'])} predictions to {path}, one for each {unit}")
+        print(f"Wrote {counted(len(rows['subject']), 'prediction')} to {path}, one for each {unit}")
     _print_score(classifier.task, trials, estimates)
 
 

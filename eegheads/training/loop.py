@@ -17,7 +17,7 @@ from torch.amp import GradScaler
 from torch.optim import Optimizer
 
 from eegheads.data.cache import key_of
-from eegheads.errors import EEGHeadsError
+from eegheads.errors import EEGHeadsError, notice
 from eegheads.training import processes
 from eegheads.training.building import seeded
 from eegheads.training.optimizers import build_optimizers, build_schedule
@@ -138,6 +138,8 @@ def _train(objective: Objective, job: Job, accelerator: Accelerator) -> History:
         if state.finished:
             break
     objective.load_state_dict(state.best)
+    if objective.waiting(best_epoch(state.history, settings)):
+        notice("The best epoch came before the subject adapter began to learn, so it does nothing. See adapter_delay.")
     return state.history
 
 

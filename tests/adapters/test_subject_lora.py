@@ -246,3 +246,10 @@ def test_peoples_terms_wait_for_the_shared_weights(delay, waited, trials, monkey
     monkeypatch.setattr(Supervised, "validate", lambda _: tables.append(model.adapter.people["weights"].clone()) or {})
     fit(model, trials, "scratch", cv=0, epochs=4, validation=0, adapter_delay=delay)
     assert [bool((table == start).all()) for table in tables] == [True] * waited + [False] * (4 - waited)
+
+
+def test_an_adapter_that_was_kept_unlearned_is_named(trials, monkeypatch):
+    losses = iter([1.0, 2.0])
+    monkeypatch.setattr(Supervised, "validate", lambda _: {"loss": next(losses)})
+    with pytest.warns(Notice, match="before the subject adapter began"):
+        fit(build_model("scratch", trials, adapter="subject-lora"), trials, "scratch", cv=0, epochs=2, monitor="loss")
