@@ -95,7 +95,7 @@ class SearchSettings:
     #: Further candidates for studies in which each subject has one label.
     for_people: dict[str, dict[str, Any]] = field(default_factory=dict)
     #: In such studies, the candidates that are blended evenly unless another clearly adds to them.
-    usual: Sequence[str] = ()
+    usual: Sequence[str] = field(default_factory=list)
 
 
 # A bare key means the last of these sections that has it.

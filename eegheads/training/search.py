@@ -127,9 +127,9 @@ def _candidates(recipe: Recipe, trials: Trials, split: str) -> dict[str, Recipe]
     if unused := _unused_settings(recipe):
         notice(f"Each candidate of {recipe.name} has settings of its own, so these do nothing: {listing(unused)}.")
     of_people = split == "subject" and one_label_each(trials.subjects, trials.labels)
-    if absent := set(recipe.search.usual) - {*recipe.search.candidates, *recipe.search.for_people}:
-        raise EEGHeadsError(f"search.usual names {listing(sorted(absent))}, which is no candidate. Correct the name.")
     every = (recipe.search.for_people if of_people else {}) | recipe.search.candidates
+    if of_people and (absent := [name for name in recipe.search.usual if name not in every]):
+        notice(f"search.usual names {listing(map(repr, absent))}, which is no candidate, so the blend does without it.")
     listed = {name: dict(settings) for name, settings in every.items()}
     if recipe.backbone:
         probe = {"backbone": recipe.backbone, "head": recipe.head or "linear", "layer": recipe.layer}

@@ -4,6 +4,7 @@ from dataclasses import replace
 import mne
 import numpy as np
 import pytest
+from cohorts import cohort
 from evoked import NAMES, evoked
 from stand_ins import official, saved
 
@@ -121,7 +122,7 @@ def test_a_seed_gives_one_result_with_networks_on_a_sample(monkeypatch, stranger
 
 
 def test_a_blend_takes_arrays_at_the_rate_of_its_training_data(training, stranger, monkeypatch):
-    monkeypatch.setattr(search, "_weights", lambda scores, targets: np.ones(len(scores)))
+    monkeypatch.setattr(search, "blend_weights", lambda outputs, *_: np.ones(len(outputs)))
     blend = auto(training, only(SLOW, resampled={"backbone": "waveform", "sfreq": 128}), cv=0).model
     assert blend.signal == training.signal
     np.testing.assert_allclose(blend.online().predict_proba(stranger.x[0]), blend.predict_proba(stranger[:1])[0], 1e-4)
@@ -182,6 +183,12 @@ def test_a_candidate_that_does_not_suit_the_data_drops_out_but_the_users_backbon
         auto(training, recipe, backbone="labram-bsae")
     with pytest.raises(EEGHeadsError, match="beyond the budget"):
         auto(training, only(NETWORK))
+
+
+def test_a_clinical_search_goes_on_without_a_usual_candidate_that_was_left_out():
+    with pytest.warns(Notice, match="search.usual names 'covariance, six bands 1-40 Hz'"):
+        result = auto(cohort(), only(SLOW))
+    assert "covariance, six bands 1-40 Hz" not in rows(result) and "subject_level" in result.metrics
 
 
 def test_settings_that_do_nothing_are_named(training):
