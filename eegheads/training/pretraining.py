@@ -55,7 +55,7 @@ class _Decoder(nn.Module):
 
     def forward(self, tokens: Tensor) -> Tensor:
         maps = tokens.float().mT.flatten(0, 1) if self.by_electrode else tokens.float().mT.flatten(1, 2)
-        # Features may start out tiny and outrun running statistics, so scoring takes those of the last step.
+        # Features may start out tiny and outrun running statistics, so scoring measures them on training trials.
         fresh = self.training or not self.moments
         variance, mean = torch.var_mean(maps, (0, 2), correction=0, keepdim=True) if fresh else self.moments
         self.moments = [variance.detach(), mean.detach()]
@@ -81,6 +81,7 @@ class Reconstruction(Objective):
         super().__init__(int((~held_out).sum()), settings)
         self.backbone, self.inputs, self.task = backbone, inputs, task
         self.learned_from, self.held_out = np.flatnonzero(~held_out), np.flatnonzero(held_out)
+        self.sample = self.learned_from[:: math.ceil(self.size / task.batch_size)]
         x = self._batch(self.learned_from[:: math.ceil(self.size / 256)])
         with evaluating(backbone):
             tokens = self._tokens(x[:2])
@@ -125,6 +126,8 @@ class Reconstruction(Objective):
             return {}
         total, shares = torch.zeros(2), {True: self.task.reconstruction, False: 1 - self.task.reconstruction}
         with evaluating(self), seeded(self.settings.seed):  # the same spans in every epoch
+            self.decoder.moments = []
+            self.decoder(self._tokens(self._batch(self.sample)))
             for index in np.array_split(self.held_out, math.ceil(len(self.held_out) / self.task.batch_size)):
                 for whole in filter(shares.get, shares):
                     total += self._losses(self._batch(index), whole).cpu() * shares[whole] * len(index)

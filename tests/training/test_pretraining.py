@@ -101,8 +101,9 @@ def test_it_beats_the_trivial_answer_on_held_out_trials(name, rhythms):
     recipe = Recipe.load(
         pretraining.usual_recipe(name), changes | ({"backbone.montage": "native"} if name == "biot" else {})
     )
+    epochs = 10 if name.startswith("braindecode") else 3  # it drops half of its tokens' numbers, and learns slowly
     with seeded(0):
-        history = pretrain(build_backbone(recipe, rhythms.signal), rhythms, recipe, epochs=3)
+        history = pretrain(build_backbone(recipe, rhythms.signal), rhythms, recipe, epochs=epochs)
     assert min(row["loss"] for row in history) < 0.9 * history[0]["trivial_loss"]
     assert len({row["trivial_loss"] for row in history}) == 1 and "nothing" not in pretraining.verdict(history)
 
