@@ -1,15 +1,14 @@
 """The site builds strictly, needs no other host, holds the whole interface, and can be searched from disk."""
 
 import html
-import os
 import re
 import runpy
-import shutil
 import subprocess
 from pathlib import Path
 
 import pytest
 import typer
+from browser import headless
 
 import eegheads
 from eegheads.backbones.checkpoints import published
@@ -76,13 +75,7 @@ def test_a_setting_without_a_meaning_stops_the_build():
 
 
 def test_a_browser_searches_the_site_from_disk(site, tmp_path):
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser is None:
-        pytest.skip("Chromium is not on PATH")
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
-    flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
     address = f"{(site / 'reference/parts.html').as_uri()}?q=hypnogram"
-    command = [browser, *flags, "--virtual-time-budget=20000", "--dump-dom", address]
+    command = [*headless(tmp_path / "profile"), "--virtual-time-budget=20000", "--dump-dom", address]
     page = subprocess.run(command, check=True, capture_output=True, text=True, timeout=120).stdout
     assert re.search(r'href="[^"]*your-data\.html[^"]*" class="md-search-result__link"', page)

@@ -1,8 +1,6 @@
 import base64
 import csv
 import io
-import os
-import shutil
 import subprocess
 from dataclasses import replace
 from html.parser import HTMLParser
@@ -11,6 +9,7 @@ from xml.etree import ElementTree
 import matplotlib
 import numpy as np
 import pytest
+from browser import headless
 from evoked import evoked
 from matplotlib.image import imread
 
@@ -145,14 +144,10 @@ def test_drawing_leaves_the_users_settings_alone():
 
 
 def test_a_browser_renders_the_report(path, tmp_path):
-    browser = next(filter(None, map(shutil.which, ("chromium", "chromium-browser", "google-chrome"))), None)
-    if browser is None:
-        pytest.skip("Chromium is not on PATH")
-    flags = ["--headless", "--disable-gpu", "--disable-quic", "--no-first-run", "--disable-background-networking"]
-    flags += ["--disable-component-update", "--disable-sync", f"--user-data-dir={tmp_path / 'profile'}"]
-    flags += ["--no-sandbox"] if hasattr(os, "geteuid") and os.geteuid() == 0 else []
-    flags += ["--window-size=1000,1400", f"--screenshot={tmp_path / 'page.png'}"]
-    subprocess.run([browser, *flags, path.as_uri()], check=True, capture_output=True, timeout=120)
+    flags = ["--window-size=1000,1400", f"--screenshot={tmp_path / 'page.png'}"]
+    subprocess.run(
+        [*headless(tmp_path / "profile"), *flags, path.as_uri()], check=True, capture_output=True, timeout=120
+    )
     pixels = imread(tmp_path / "page.png")[..., :3]
     # Only the bars of the subjects' scores have this colour, so it shows that the page let its pictures load.
     assert (np.abs(pixels - matplotlib.colors.to_rgb("#1f6fb2")).max(-1) < 0.02).mean() > 0.01
