@@ -15,6 +15,11 @@ class CovarianceHead(Head):
 
     precision = torch.float32
 
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        if "normalize" in vars(cls) and "normalize_factor" not in vars(cls):  # a parent's shortcut would bypass it
+            cls.normalize_factor = CovarianceHead.normalize_factor  # type: ignore[method-assign]
+
     def __init__(
         self,
         spec: FeatureSpec,

@@ -7,6 +7,7 @@ import torch
 
 from eegheads import AutoHead, Features, FeatureSpec
 from eegheads.geometry import spd
+from eegheads.heads.base import HEADS
 
 each_head = pytest.mark.parametrize("name", ["isqrt-cov", "mpn-cov", "svd-pade", "isice"])
 
@@ -83,3 +84,14 @@ def test_a_power_from_the_factor_treats_missing_eigenvalues_as_powm_does(exponen
     factor = torch.randn(3, 5, 11, dtype=torch.float64)
     found = spd.function_from_factor(factor, spd.power(exponent))
     torch.testing.assert_close(found, spd.powm(factor.mT @ factor, exponent))
+
+
+@each_head
+def test_a_subclass_with_its_own_normalisation_is_obeyed_on_few_tokens(name):
+    class Plain(HEADS[name]):
+        def normalize(self, covariance):
+            return covariance
+
+    tokens = torch.randn(2, 1, 4, 9)
+    found = Plain(FeatureSpec(1, 4, 9), 2, summary=None).embed(Features.from_tokens(tokens))
+    torch.testing.assert_close(found, spd.upper_triangle(spd.covariance(tokens[:, 0])))
