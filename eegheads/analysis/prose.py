@@ -3,8 +3,8 @@
 from collections.abc import Iterable
 from dataclasses import dataclass, field
 
-from eegheads.hub.citations import Reference, references
-from eegheads.hub.wording import joined, own_reference
+from eegheads.hub.citations import Reference, own_reference, references
+from eegheads.hub.wording import joined
 
 
 @dataclass

@@ -5,6 +5,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import cache
 
+from eegheads.hub.wording import joined, version
 from eegheads.utils import resources
 from eegheads.utils.files import read_text
 
@@ -22,18 +23,23 @@ class Reference:
     bibtex: str
 
 
-def _listed(names: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(names[:-1]), names[-1]]))
+def own_reference() -> Reference:
+    """How to cite eegheads itself, as CITATION.cff has it."""
+    author = "The eegheads contributors"
+    title = "eegheads: swappable heads, subject adapters and honest scores for {EEG} foundation models"
+    fields = {"author": f"{{{author}}}", "title": title, "howpublished": f"Software, version {version()}"}
+    bibtex = "@misc{eegheads,\n" + "".join(f"  {key} = {{{value}}},\n" for key, value in fields.items()) + "}"
+    return Reference("eegheads", f"{author}. {title.format(EEG='EEG')}. {fields['howpublished']}.", author, bibtex)
 
 
 def _reference(key: str, bibtex: str) -> Reference:
     fields = {name: re.sub("[{}]", "", value) for name, value in _FIELD.findall(bibtex)}
     authors = [author.partition(", ") for author in fields["author"].split(" and ")]
     families = [family for family, _, _ in authors]
-    names = _listed([f"{given} {family}".strip() for family, _, given in authors]).replace(" and others", " et al.")
+    names = joined([f"{given} {family}".strip() for family, _, given in authors]).replace(" and others", " et al.")
     title = fields["title"] + ("" if fields["title"].endswith("?") else ".")
     venue = fields.get("journal") or fields.get("booktitle") or fields["howpublished"]
-    short = _listed(families) if len(families) < 3 and "others" not in families else f"{families[0]} et al."
+    short = joined(families) if len(families) < 3 and "others" not in families else f"{families[0]} et al."
     return Reference(key, f"{names} ({fields['year']}). {title} {venue}.", f"{short}, {fields['year']}", bibtex)
 
 

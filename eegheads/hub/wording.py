@@ -3,8 +3,6 @@
 import sys
 from collections.abc import Iterable
 
-from eegheads.hub.citations import Reference
-
 _METRICS = {
     "mae": "MAE",
     "baseline_mae": "MAE of the training mean",
@@ -19,15 +17,6 @@ ALIGNMENTS = {"ea": "Euclidean alignment", "stma": "spatio-temporal Monge alignm
 
 def version() -> str:
     return sys.modules["eegheads"].__version__
-
-
-def own_reference() -> Reference:
-    """How to cite eegheads itself, as CITATION.cff has it."""
-    author = "The eegheads contributors"
-    title = "eegheads: swappable heads, subject adapters and honest scores for {EEG} foundation models"
-    fields = {"author": f"{{{author}}}", "title": title, "howpublished": f"Software, version {version()}"}
-    bibtex = "@misc{eegheads,\n" + "".join(f"  {key} = {{{value}}},\n" for key, value in fields.items()) + "}"
-    return Reference("eegheads", f"{author}. {title.format(EEG='EEG')}. {fields['howpublished']}.", author, bibtex)
 
 
 def spelled(metric: str) -> str:
