@@ -10,10 +10,10 @@ if TYPE_CHECKING:
     from eegheads.adapters.base import SubjectAdapter as SubjectAdapter
     from eegheads.adapters.base import target_shapes as target_shapes
     from eegheads.adapters.targets import Term as Term
-    from eegheads.analysis.comparison import compare as compare
+    from eegheads.analysis.compare import compare as compare
     from eegheads.analysis.embedding import write_embeddings as write_embeddings
     from eegheads.analysis.explanation import explain as explain
-    from eegheads.analysis.report import write_report as write_report
+    from eegheads.analysis.report.fit import write_report as write_report
     from eegheads.backbones.base import Backbone as Backbone
     from eegheads.data.simulate import simulate as simulate
     from eegheads.data.trials import Trials as Trials
@@ -72,7 +72,7 @@ _HOMES = {
     "Trials": "data.trials",
     "build_model": "training.building",
     "check_plugin": "integrations.plugins",
-    "compare": "analysis.comparison",
+    "compare": "analysis.compare",
     "explain": "analysis.explanation",
     "export_model": "integrations.export",
     "fit": "evaluation.experiment",
@@ -85,7 +85,7 @@ _HOMES = {
     "simulate": "data.simulate",
     "target_shapes": "adapters.base",
     "write_embeddings": "analysis.embedding",
-    "write_report": "analysis.report",
+    "write_report": "analysis.report.fit",
 }
 __all__ = list(_HOMES)
 sys.meta_path.append(OldModules)

@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 from eegheads.errors import EEGHeadsError
 
@@ -57,6 +57,22 @@ class Signal:
             A signal whose length is rounded to whole samples.
         """
         return Signal(self.ch_names, sfreq, max(1, round(self.duration * sfreq)))
+
+
+class Domain(NamedTuple):
+    """One session of one subject. Only `key` and `parse` know how the two are joined into a name."""
+
+    subject: str
+    session: str
+
+    @property
+    def key(self) -> str:
+        return f"{self.subject}/{self.session.replace('/', '%2F')}"
+
+    @classmethod
+    def parse(cls, key: str) -> Domain:
+        subject, _, session = key.rpartition("/")
+        return cls(subject, session.replace("%2F", "/"))
 
 
 @dataclass(frozen=True)

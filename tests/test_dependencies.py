@@ -17,7 +17,7 @@ from torch.nn import functional as F
 
 from eegheads import AutoBackbone, EEGClassifier, EEGHeadsError, Signal
 from eegheads.adapters.targets import Term
-from eegheads.backbones.memo import FeatureMemo
+from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.geometry.manifolds import load_geoopt
 from eegheads.layers import dense
 from eegheads.training.building import build_model

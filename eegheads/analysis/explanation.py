@@ -11,8 +11,10 @@ import numpy as np
 import torch
 from scipy.ndimage import uniform_filter1d
 
-from eegheads.analysis import hyperbolicity, maps, methods, report_tables
-from eegheads.analysis.page import Page
+from eegheads.analysis import hyperbolicity, maps
+from eegheads.analysis.report import methods
+from eegheads.analysis.report import tables as report_tables
+from eegheads.analysis.report.page import Page
 from eegheads.analysis.saliency import Saliency, saliency
 from eegheads.analysis.shapes import shapes_of
 from eegheads.data.trials import Trials

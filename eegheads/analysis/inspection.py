@@ -12,15 +12,15 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data import harmony
-from eegheads.data.account import account_of, without_facts
-from eegheads.data.cut import Cut, describe_events, event_counts
+from eegheads.data.common_signal import common_signal
 from eegheads.data.datasets import entries_of
 from eegheads.data.discovery import Entries, find_participants
+from eegheads.data.drop_log import account_of, without_facts
 from eegheads.data.events import settle_names
 from eegheads.data.leaks import find_leaks
 from eegheads.data.metadata import numbers_in
 from eegheads.data.naming import names_a_group
+from eegheads.data.read_options import Cut, describe_events, event_counts
 from eegheads.data.recording import Entry, Recording
 from eegheads.data.source import Source
 from eegheads.data.splits import in_order
@@ -58,7 +58,7 @@ def inspect(
             if guess := _label_source(entries):
                 return inspect(data, cut, backbone, guess, subjects)
     shared = set.intersection(*({modern_name(name) for name in header.signal.ch_names} for header in headers))
-    signal = harmony.common_signal(headers, [1.0] * len(headers)) if shared else None
+    signal = common_signal(headers, [1.0] * len(headers)) if shared else None
     declared = units.standard_unit(cut.unit or headers[0].unit or "uV")
     stored = float(np.median([header.amplitude for header in headers]))
     microvolts = stored * units.MICROVOLTS.get(declared, 1.0)
@@ -177,7 +177,7 @@ def _suggested_window(headers: list[Recording], classes: Any) -> tuple[float, fl
 def _mapping(name: str, signal: Signal) -> dict[str, Any]:
     """How each channel reaches a backbone. A named checkpoint needs no download for this."""
     from eegheads.backbones.base import BACKBONES
-    from eegheads.backbones.bridge import PREFIX
+    from eegheads.backbones.braindecode.backbone import PREFIX
     from eegheads.backbones.checkpoints import published
     from eegheads.models.auto import AutoBackbone, is_architecture
 

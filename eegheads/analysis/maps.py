@@ -10,7 +10,7 @@ from matplotlib.cm import ScalarMappable
 from matplotlib.figure import Figure
 from matplotlib.ticker import FormatStrFormatter, MaxNLocator
 
-from eegheads.analysis.figures import ACCENT, Picture, canvas, panel_grid, picture, short
+from eegheads.analysis.report.figures import ACCENT, Picture, canvas, panel_grid, picture, short
 from eegheads.analysis.saliency import Saliency
 from eegheads.signals.channels import false_sites, modern_name
 from eegheads.signals.filters import BANDS

@@ -15,7 +15,7 @@ from eegheads.errors import EEGHeadsError
 from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.hub import upload
 from eegheads.hub.format import Saved, fingerprint, prefixed
-from eegheads.hub.people import only_people
+from eegheads.hub.privacy import only_people
 from eegheads.layers.modes import evaluating
 from eegheads.layers.part import Part
 from eegheads.signals.channels import match_channels, standard_names

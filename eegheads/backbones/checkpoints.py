@@ -11,8 +11,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from eegheads.backbones import bridged
 from eegheads.backbones.base import BACKBONES, Backbone
+from eegheads.backbones.braindecode import loading
 from eegheads.backbones.old_format import MAGIC, read_old_format
 from eegheads.backbones.pretrained import PatchBackbone
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing, notice
@@ -142,8 +142,8 @@ def load_checkpoint(
     if repo and entry and not pinned:
         fetch_description(repo, path, **hub)
     # A config describes the files that braindecode writes with it, not any other that lies in its folder.
-    config = bridged.config_beside(path) if path.name in _USUAL_NAMES and not pinned else {}
-    config = config if bridged.is_braindecodes(config) else {}
+    config = loading.config_beside(path) if path.name in _USUAL_NAMES and not pinned else {}
+    config = config if loading.is_braindecodes(config) else {}
     families = [kind for kind in map(BACKBONES.__getitem__, BACKBONES.names()) if issubclass(kind, PatchBackbone)]
     family = next((kind for kind in families if any(re.search(kind.signature, key) for key in tensors)), None)
     # Other networks share a key with ours, but not the names of their blocks.
@@ -151,7 +151,7 @@ def load_checkpoint(
     if foreign or "network" in options or entry.get("backbone") == "braindecode":
         if repo and not entry:
             fetch_description(repo, path, **hub)
-        return bridged.load(path, tensors, signal, entry, options, repo or path, **hub)
+        return loading.load(path, tensors, signal, entry, options, repo or path, **hub)
     if family is None:
         raise EEGHeadsError(
             f"{path} is not a checkpoint of {listing(kind.name for kind in families)}: its tensors are "

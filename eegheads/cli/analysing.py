@@ -36,7 +36,7 @@ def compare(
     overwrite: a.Overwrite = False,
 ) -> None:
     """Score heads, backbones or recipes on the same folds, and test their differences. Run it again to resume."""
-    from eegheads.analysis import comparison
+    from eegheads.analysis import compare as comparison
     from eegheads.data.trials import Trials
     from eegheads.training.recipes import Recipe
 

@@ -59,8 +59,8 @@ def inspect(
 ) -> None:
     """Show what recordings hold, and a fit command for them."""
     from eegheads.analysis import inspection
-    from eegheads.data.cut import Cut
     from eegheads.data.discovery import read_renaming
+    from eegheads.data.read_options import Cut
 
     if isinstance(reading["rename"], str):
         reading["rename"] = read_renaming(reading["rename"])
@@ -74,7 +74,7 @@ def inspect(
 
 
 def _print_inspection(report: dict[str, Any]) -> None:
-    from eegheads.data.account import USED, by_reason
+    from eegheads.data.drop_log import USED, by_reason
 
     def pairs(table: dict[str, Any]) -> str:
         return listing([f"{name} ({value})" for name, value in table.items()], 40)

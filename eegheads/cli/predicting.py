@@ -52,7 +52,7 @@ def _print_score(task: Any, trials: Any, estimates: Any) -> None:
 
     from eegheads.evaluation.tables import per_subject, prediction_table
     from eegheads.tasks.subjects import mean_of
-    from eegheads.training.truth import one_label_each
+    from eegheads.training.held_out import one_label_each
 
     try:
         known = task.labelled(replace(trials, rows=np.arange(len(trials))))
@@ -102,7 +102,7 @@ def embed(
 
 
 def _backbone_and_trials(name: str, data: Any, reading: a.Reading, band: str | None, device: str) -> tuple[Any, Any]:
-    from eegheads.data.cut import Cut
+    from eegheads.data.read_options import Cut
     from eegheads.data.trials import Trials
     from eegheads.models.encoder import Encoder
     from eegheads.training.building import build_backbone, seeded

@@ -24,7 +24,7 @@ def push(
     message: Annotated[str | None, Option(help="The commit message.")] = None,
 ) -> None:
     """Upload a saved model or part to the Hugging Face Hub, in one commit."""
-    from eegheads.models.pieces import saved_piece
+    from eegheads.models.extract import saved_piece
 
     url = saved_piece(model, part, subject).push_to_hub(
         repo,

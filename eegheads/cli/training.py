@@ -88,7 +88,7 @@ def _notice_leftovers(result: Any, out: Path) -> None:
 
 
 def finish(result: Any, out: Path) -> None:
-    from eegheads.analysis.report import write_report
+    from eegheads.analysis.report.fit import write_report
 
     if is_first_process():
         print("Saving the model and drawing the report", flush=True)
@@ -117,7 +117,7 @@ def pretrain(
 ) -> None:
     """Train a backbone on unlabelled recordings. DIR is then a --backbone for any recipe."""
     a.require_free(out, overwrite)
-    from eegheads.data.cut import Cut
+    from eegheads.data.read_options import Cut
     from eegheads.data.trials import Trials
     from eegheads.training import building, pretraining
     from eegheads.training.recipes import Recipe

@@ -7,7 +7,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from eegheads.data.arrays import spans
-from eegheads.data.cut import Cut, describe_events, event_counts, plain_name
+from eegheads.data.read_options import Cut, describe_events, event_counts, plain_name
 from eegheads.data.recording import Recording
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.features import Signal

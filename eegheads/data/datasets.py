@@ -9,9 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data.cut import Cut
 from eegheads.data.discovery import Entries, entries_in_files
 from eegheads.data.metadata import column_names
+from eegheads.data.read_options import Cut
 from eegheads.data.readers import mne_objects, reading
 from eegheads.data.recording import UNKNOWN_SUBJECT, Entry, Recording
 from eegheads.data.tables import split_lines, to_number

@@ -9,7 +9,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
-from eegheads.data.account import by_reason
+from eegheads.data.drop_log import by_reason
 from eegheads.data.labelling import labelled_by, named_by, read_people
 from eegheads.data.metadata import are_measurements, column_names
 from eegheads.data.naming import groups_of_files

@@ -8,7 +8,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from eegheads.data.cut import Cut, plain_name
+from eegheads.data.read_options import Cut, plain_name
 from eegheads.data.recording import Entry, Recording
 from eegheads.errors import listing, notice
 

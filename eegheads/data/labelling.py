@@ -11,8 +11,8 @@ from typing import NoReturn
 
 import numpy as np
 
-from eegheads.data.cut import Cut
 from eegheads.data.metadata import Metadata, are_measurements, as_numbers
+from eegheads.data.read_options import Cut
 from eegheads.data.recording import Entry
 from eegheads.data.tables import Table, read_table
 from eegheads.errors import EEGHeadsError, listing

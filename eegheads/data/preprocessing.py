@@ -6,7 +6,7 @@ from typing import Any, Self
 
 import numpy as np
 
-from eegheads.data.cut import Cut
+from eegheads.data.read_options import Cut
 from eegheads.data.trials import Trials
 from eegheads.signals.filters import Filter
 

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 
 from eegheads.data.arrays import spans
-from eegheads.data.cut import Cut
 from eegheads.data.metadata import are_measurements
+from eegheads.data.read_options import Cut
 from eegheads.errors import EEGHeadsError
 from eegheads.features import Signal
 from eegheads.signals import units

@@ -4,8 +4,8 @@ import warnings
 from dataclasses import replace
 from pathlib import Path
 
-from eegheads.data.cut import Cut
 from eegheads.data.discovery import entries_in_files
+from eegheads.data.read_options import Cut
 from eegheads.data.readers import SUFFIXES
 from eegheads.data.source import Source
 from eegheads.errors import EEGHeadsError, Notice

@@ -11,13 +11,14 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data import cache, harmony
-from eegheads.data.account import account_of
-from eegheads.data.cut import Cut, describe_events, event_counts
+from eegheads.data import cache
+from eegheads.data.common_signal import common_signal, settle_units
 from eegheads.data.cutting import NoWindowError, Plan, plan_trials, read_trials
+from eegheads.data.drop_log import account_of
 from eegheads.data.events import other_meanings, report_spellings, settle_names
 from eegheads.data.labelling import metadata_of
 from eegheads.data.metadata import joined, labels_from
+from eegheads.data.read_options import Cut, describe_events, event_counts
 from eegheads.data.readers import reading
 from eegheads.data.readers.mne_files import companions
 from eegheads.data.recording import Entry, Recording
@@ -81,8 +82,8 @@ class Source:
         report_spellings(self._wanted, self.events)
         self._scanned = self._with_trials(scanned)
         headers = [each.header for each in self._scanned]
-        self.signal = harmony.common_signal(headers, [each.plan.duration for each in self._scanned])
-        self.gain = harmony.settle_units(headers, [each.unit for each in self._scanned])
+        self.signal = common_signal(headers, [each.plan.duration for each in self._scanned])
+        self.gain = settle_units(headers, [each.unit for each in self._scanned])
         self.columns: dict[str, Any] = {
             key: np.concatenate([each.columns[key] for each in self._scanned]) for key in self._scanned[0].columns
         }

@@ -2,60 +2,32 @@
 
 import hashlib
 import re
-from collections.abc import Iterable
 from typing import Literal, get_args
 
 import numpy as np
 
+from eegheads.data.identity import Groups, ranks
+from eegheads.data.identity import in_order as in_order
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice, unknown
 
 Split = Literal["subject", "session", "run", "block"]
 SPLITS: tuple[Split, ...] = get_args(Split)
 DEFAULT_FOLDS = 4
-_BLOCKS = 5
 
 
-def in_order(names: Iterable[str]) -> list[str]:
-    """Distinct names, sorted: by value where all are numbers, else as text."""
-    distinct = sorted({str(name) for name in names})
-    return sorted(distinct, key=int) if all(name.isdecimal() for name in distinct) else distinct
-
-
-def _ranks(names: np.ndarray) -> np.ndarray:
-    rank = {name: index for index, name in enumerate(in_order(names))}
-    return np.array([rank[str(name)] for name in names])
-
-
-def _require_known(split: str) -> None:
+def checked_split(split: str) -> Split:
     if split not in SPLITS:
         raise unknown("split", split, SPLITS)
+    return split  # type: ignore[return-value]
 
 
 def group_numbers(trials: Trials, split: str) -> np.ndarray:
-    """Each trial's group, counted in sorted order: over all subjects, or within each subject for finer splits."""
-    _require_known(split)
-    if split == "subject":
-        return _ranks(trials.subjects)
-    numbers = np.zeros(len(trials), int)
-    for subject in in_order(trials.subjects):
-        own = np.flatnonzero(np.asarray(trials.subjects, str) == subject)
-        keys = _ranks(trials.sessions[own])
-        if split == "run":
-            keys = keys * len(own) + _ranks(trials.runs[own])
-        elif split == "block":
-            keys = np.arange(len(own)) * _BLOCKS // len(own)
-        numbers[own] = np.unique(keys, return_inverse=True)[1]
-    return numbers
+    return trials.identity.numbers(checked_split(split))
 
 
 def group_names(trials: Trials, split: str) -> np.ndarray:
-    if split == "subject":
-        return np.asarray(trials.subjects, str)
-    if split == "session":
-        return trials.domains
-    last = trials.runs if split == "run" else group_numbers(trials, split)
-    return np.array([f"{domain}/{name}" for domain, name in zip(trials.domains, last, strict=True)])
+    return trials.identity.names(checked_split(split))
 
 
 def left_out(cv: int | str | None) -> int | None:
@@ -94,7 +66,7 @@ def held_out_folds(trials: Trials, split: str, cv: int | str | None, seed: int =
 
 def validation_mask(trials: Trials, split: str, share: float, seed: int) -> np.ndarray:
     """About `share` of the groups, at `split` or the first finer level that leaves enough classes on both sides."""
-    _require_known(split)
+    checked_split(split)
     if not share:
         return np.zeros(len(trials), bool)
     if trials.labels is None:
@@ -123,13 +95,13 @@ def _hold_back(trials: Trials, labels: np.ndarray, split: str, share: float, see
     for level in levels:
         groups = np.unique(group_names(trials, level), return_inverse=True)[1]
         # Finer splits promise that every subject is in training.
-        keep = [labels] if level == "subject" else [labels, _ranks(trials.subjects)]
+        keep = [labels] if level == "subject" else [labels, ranks(trials.subjects)]
         chosen = _choose_groups(groups, labels, keep, share, seed)
         if len(set(labels[chosen])) >= min(2, len(set(labels))):
             return chosen
     # No grouping will do: take the end of each subject's trials of each class, as neighbours in time may overlap.
     chosen = np.zeros(len(trials), bool)
-    cells = _ranks(trials.subjects) * (labels.max() + 1) + labels
+    cells = ranks(trials.subjects) * (labels.max() + 1) + labels
     for cell in np.unique(cells):
         own = np.flatnonzero(cells == cell)
         chosen[own[len(own) - min(len(own) - 1, max(1, round(share * len(own)))) :]] = True
@@ -167,8 +139,4 @@ def report_duplicates(train: Trials, test: Trials) -> int:
 
 def one_class_each(groups: np.ndarray, labels: np.ndarray | None) -> bool:
     """Whether the label is a property of the group, as with patients and controls."""
-    if labels is None:
-        return False
-    texts = np.asarray(labels).astype(str)  # so that a missing value equals itself
-    _, first, which = np.unique(groups, return_index=True, return_inverse=True)
-    return bool((texts == texts[first][which]).all())
+    return labels is not None and Groups(groups).constant(labels)

@@ -12,10 +12,11 @@ import numpy as np
 
 from eegheads.data import cache
 from eegheads.data.arrays import collect, spans
-from eegheads.data.cut import Cut
 from eegheads.data.datasets import entries_of
 from eegheads.data.discovery import read_renaming
+from eegheads.data.identity import Identity
 from eegheads.data.metadata import checked_columns
+from eegheads.data.read_options import Cut
 from eegheads.data.readers import mne_objects
 from eegheads.data.recording import Entry, Recording, from_array
 from eegheads.data.rest import is_recording, recorded_rest, rest_within
@@ -25,7 +26,7 @@ from eegheads.errors import EEGHeadsError, MissingError, listing
 from eegheads.features import Signal
 from eegheads.signals.filters import Filter
 
-_COLUMNS = ("rows", "labels", "subjects", "sessions", "runs", "recordings", "onsets", "ends")
+_COLUMNS = ("rows", "labels", "subjects", "sessions", "runs", "recordings", "onsets", "ends", "datasets")
 
 
 @dataclass
@@ -64,6 +65,7 @@ class Trials:
         signal: The channels, the sampling rate and the length of a trial.
         labels: (trials,), or (trials, targets) where there are several, or None.
         label_names: The names of the columns that `labels` came from, if they came from any.
+        datasets: The name of each trial's data set or site, as (trials,), or None where there is only one.
         subjects: The name of each trial's person, as (trials,).
         sessions: The name of each trial's session, as (trials,).
         runs: The name of each trial's run, as (trials,).
@@ -111,6 +113,7 @@ class Trials:
     account: dict[str, Any] = field(default_factory=dict)
     metadata: dict[str, np.ndarray] = field(default_factory=dict)
     label_names: tuple[str, ...] = ()
+    datasets: np.ndarray | None = None
 
     @classmethod
     def load(
@@ -296,7 +299,14 @@ class Trials:
     @property
     def domains(self) -> np.ndarray:
         """Each trial's domain, as (trials,). A domain is one session of one subject, named "subject/session"."""
-        return np.char.add(np.char.add(np.asarray(self.subjects, str), "/"), np.asarray(self.sessions, str))
+        return self.identity.names("session")
+
+    @property
+    def identity(self) -> Identity:
+        """The columns that say where each trial is from, as one object that can group them."""
+        datasets = np.full(len(self.subjects), "") if self.datasets is None else self.datasets
+        names = (datasets, self.subjects, self.sessions, self.runs, self.recordings)
+        return Identity(*(np.asarray(column, str) for column in names), self.onsets, self.ends)  # type: ignore[call-arg]
 
     @property
     def rest(self) -> Trials | None:

@@ -11,9 +11,9 @@ from urllib.parse import quote
 
 import numpy as np
 
-from eegheads.backbones.memo import FeatureMemo
-from eegheads.data.account import without_facts
+from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.data.cache import key_of
+from eegheads.data.drop_log import without_facts
 from eegheads.data.splits import in_order, left_out
 from eegheads.data.trials import Trials
 from eegheads.errors import notice
@@ -27,8 +27,8 @@ from eegheads.models.base import Model
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.subjects import mean_of
 from eegheads.training.building import build_backbone, build_model
+from eegheads.training.held_out import one_label_each
 from eegheads.training.recipes import Recipe
-from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import Device
 from eegheads.utils.files import read_text, write_text
 from eegheads.utils.progress import log as log

@@ -11,7 +11,7 @@ from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.subjects import subject_means
-from eegheads.training.truth import one_label_each
+from eegheads.training.held_out import one_label_each
 
 #: In a table of predictions, what starts the name of a confound, and of an estimate from the confounds alone.
 GIVEN, ALONE = "confound_", "confounds_"

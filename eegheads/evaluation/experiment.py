@@ -10,10 +10,10 @@ from typing import Any, cast
 import numpy as np
 
 from eegheads.backbones.base import Backbone
-from eegheads.backbones.memo import FeatureMemo
+from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.data import splits
-from eegheads.data.account import without_facts
 from eegheads.data.cache import key_of
+from eegheads.data.drop_log import without_facts
 from eegheads.data.leaks import find_leaks
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
@@ -33,13 +33,13 @@ from eegheads.models.encoder import Encoder
 from eegheads.tasks.base import Table
 from eegheads.training import processes
 from eegheads.training.building import equip, match_labels
+from eegheads.training.calibration_weights import rehearse
 from eegheads.training.fitting import train_on
+from eegheads.training.held_out import one_label_each
 from eegheads.training.loop import Job
 from eegheads.training.recipes import Recipe
-from eegheads.training.rehearsal import rehearse
 from eegheads.training.search import search
 from eegheads.training.supervised import configured, is_probe
-from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import Device, choose_device
 from eegheads.utils.progress import log as log
 from eegheads.utils.progress import say

@@ -12,10 +12,10 @@ from eegheads.data.splits import one_class_each
 from eegheads.data.trials import Trials
 from eegheads.errors import listing
 from eegheads.evaluation.confounds import ALONE, added_p_value, added_words
-from eegheads.evaluation.people import subject_level, verdict
 from eegheads.evaluation.provenance import PROVENANCE
 from eegheads.evaluation.shots import shot_scores
 from eegheads.evaluation.statistics import ALPHA, score_interval
+from eegheads.evaluation.subject_level import subject_level, verdict
 from eegheads.evaluation.tables import by_seed, outcomes_of, per_recording, per_subject, rival, to_csv
 from eegheads.evaluation.tuning import tuned_scores
 from eegheads.models.base import Model
@@ -23,7 +23,7 @@ from eegheads.tasks.base import Table, Task
 from eegheads.tasks.class_scores import METRICS
 from eegheads.tasks.subjects import standard_error
 from eegheads.training import processes
-from eegheads.training.truth import one_label_each
+from eegheads.training.held_out import one_label_each
 from eegheads.utils.files import subject_folder
 from eegheads.utils.moved import old_names
 

@@ -14,12 +14,12 @@ from eegheads.evaluation.protocol import Protocol
 from eegheads.evaluation.statistics import score_interval
 from eegheads.evaluation.tables import prediction_table
 from eegheads.models.base import Model
-from eegheads.models.residuals import EACH, Seen, corrected, regressions, shots_in, terms
+from eegheads.models.closed_form import EACH, Seen, corrected, regressions, shots_in, terms
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.subjects import mean_of
+from eegheads.training.calibration_weights import in_time, turns
+from eegheads.training.held_out import one_label_each
 from eegheads.training.personal import seen_by
-from eegheads.training.rehearsal import in_time, turns
-from eegheads.training.truth import one_label_each
 
 _FOLDS = 4
 

@@ -11,7 +11,7 @@ from eegheads.layers.domains import per_domain
 from eegheads.layers.part import Part
 from eegheads.models.base import Model
 from eegheads.tasks.base import Task
-from eegheads.training.truth import one_label_each
+from eegheads.training.held_out import one_label_each
 
 _LONGEST_OPTION = 40
 

@@ -7,7 +7,7 @@ from typing import Any
 
 from eegheads.hub.citations import own_reference, references
 from eegheads.hub.format import models_in
-from eegheads.hub.people import ROSTER
+from eegheads.hub.privacy import ROSTER
 from eegheads.hub.wording import ALIGNMENTS, counted, filters_in_words, joined, spelled, version
 from eegheads.utils import resources
 from eegheads.utils.files import read_text

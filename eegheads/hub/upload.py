@@ -9,7 +9,7 @@ from eegheads.errors import EEGHeadsError, first_line, notice
 from eegheads.hub.cards import render_card
 from eegheads.hub.failures import explained
 from eegheads.hub.format import CARD, PEFT_FILES, Saved, fingerprint, write
-from eegheads.hub.people import without_people
+from eegheads.hub.privacy import without_people
 
 
 @dataclass(frozen=True)

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from eegheads.errors import EEGHeadsError
-from eegheads.hub.people import ROSTER, decode_names, encode_names
+from eegheads.hub.privacy import ROSTER, decode_names, encode_names
 
 
 def names_of(keys: Any, count: int) -> list[str | None]:

@@ -13,7 +13,7 @@ from eegheads.backbones.base import Backbone
 from eegheads.data.rest import HOW_TO_GIVE_REST
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
-from eegheads.hub.people import belongs_to
+from eegheads.hub.privacy import belongs_to
 from eegheads.layers.calibration import Calibration
 from eegheads.layers.domains import per_domain
 from eegheads.layers.roster import Roster

@@ -11,10 +11,11 @@ from torch import nn
 
 from eegheads.adapters.base import ADAPTERS, SubjectAdapter
 from eegheads.adapters.shared_lora import restore_lora
-from eegheads.backbones import bridged, checkpoints
+from eegheads.backbones import checkpoints
 from eegheads.backbones.base import BACKBONES, Backbone
-from eegheads.backbones.bridge import PREFIX, Bridge
-from eegheads.backbones.tapped import TappedModule
+from eegheads.backbones.braindecode import loading
+from eegheads.backbones.braindecode.backbone import PREFIX, Bridge
+from eegheads.backbones.torch_module import TappedModule
 from eegheads.data.readers.limits import require_sane
 from eegheads.errors import EEGHeadsError, MissingError, Notice, first_line, listing, unknown
 from eegheads.features import FeatureSpec, Signal
@@ -67,7 +68,7 @@ def is_architecture(name: object) -> bool:
 
 def _rebuilt(config: dict[str, Any], signal: Signal, changes: dict[str, Any]) -> Backbone:
     if config["name"] == Bridge.name:
-        return bridged.create(signal, config["options"], changes)
+        return loading.create(signal, config["options"], changes)
     return BACKBONES.create(config["name"], signal, **{**config["options"], **changes})
 
 
@@ -96,7 +97,7 @@ class AutoBackbone:
             The untrained backbone.
         """
         if name.startswith(PREFIX):
-            return bridged.create(signal, bridged.contract(name.removeprefix(PREFIX)), options)
+            return loading.create(signal, loading.contract(name.removeprefix(PREFIX)), options)
         if name in checkpoints.published():
             raise EEGHeadsError(f"{name} is a pretrained checkpoint. Load it with AutoBackbone.from_pretrained.")
         return BACKBONES.create(name, signal, **options)

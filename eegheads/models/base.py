@@ -11,7 +11,7 @@ from torch import nn
 
 from eegheads.adapters.base import SubjectAdapter
 from eegheads.backbones.base import Backbone
-from eegheads.backbones.memo import FeatureMemo
+from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.data.preprocessing import Preprocessing
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
@@ -27,7 +27,7 @@ from eegheads.models.adaptive import Adaptation
 from eegheads.models.network import NetworkMethods
 from eegheads.models.online import OnlinePredictor
 from eegheads.models.people import PeopleMethods
-from eegheads.models.smoothing import Switch, TrainerConfig
+from eegheads.models.trainer_support import Switch, TrainerConfig
 from eegheads.tasks.base import Task
 from eegheads.tasks.classification import as_task
 from eegheads.tasks.subjects import subject_means

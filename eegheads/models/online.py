@@ -13,7 +13,7 @@ from eegheads.errors import EEGHeadsError
 from eegheads.features import Signal
 from eegheads.layers.domains import per_domain
 from eegheads.models.adaptive import MIN_TRIALS
-from eegheads.models.residuals import Seen, calibration_of, tables
+from eegheads.models.closed_form import Seen, calibration_of, tables
 from eegheads.signals.channels import match_channels, standard_names
 from eegheads.signals.filters import resample
 

@@ -13,12 +13,12 @@ from eegheads.adapters.targets import as_saved
 from eegheads.data.preprocessing import Preprocessing
 from eegheads.errors import EEGHeadsError
 from eegheads.hub.format import Saved, fingerprint, load_strictly, prefixed
-from eegheads.hub.people import belongs_to, only_people, rosters
+from eegheads.hub.privacy import belongs_to, only_people, rosters
 from eegheads.layers.layer_tap import LayerTap
 from eegheads.layers.roster import Roster
 from eegheads.models.auto import AutoBackbone, AutoHead, rebuilding, require_same_backbone
 from eegheads.models.base import Model
-from eegheads.models.residuals import TERMS, calibration_of
+from eegheads.models.closed_form import TERMS, calibration_of
 from eegheads.tasks.base import TASKS, Task
 from eegheads.utils.devices import device_of
 

@@ -31,7 +31,7 @@ from eegheads.models.auto import create_adapter
 from eegheads.models.base import Model
 from eegheads.models.encoder import Inputs, fit_moments
 from eegheads.models.saving import check_subject, from_saved, load_subject, subject_to_saved, to_saved
-from eegheads.models.smoothing import TrainerConfig, carrying
+from eegheads.models.trainer_support import TrainerConfig, carrying
 from eegheads.tasks.base import TASKS
 
 

@@ -9,7 +9,7 @@ from scipy.special import log_softmax, softmax
 from torch import Tensor
 from torch.nn import functional as F
 
-from eegheads.data.cut import describe_events
+from eegheads.data.read_options import describe_events
 from eegheads.data.splits import in_order, one_class_each
 from eegheads.data.tables import to_number
 from eegheads.data.trials import Trials

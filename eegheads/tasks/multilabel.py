@@ -15,7 +15,7 @@ from eegheads.errors import EEGHeadsError, listing
 from eegheads.tasks import class_scores
 from eegheads.tasks.base import TASKS, Table
 from eegheads.tasks.classification import Classification
-from eegheads.tasks.several import SeveralTargets, known_only
+from eegheads.tasks.multi_output import SeveralTargets, known_only
 from eegheads.tasks.subjects import balancing_weights, subject_means
 
 _WORDS = dict.fromkeys(("yes", "y", "true", "present"), "1") | dict.fromkeys(("no", "n", "false", "absent"), "0")

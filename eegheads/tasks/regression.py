@@ -12,7 +12,7 @@ from eegheads.data.splits import in_order
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
 from eegheads.tasks.base import TASKS, Table
-from eegheads.tasks.several import SeveralTargets, known_only
+from eegheads.tasks.multi_output import SeveralTargets, known_only
 from eegheads.utils.options import Positive
 
 

@@ -5,19 +5,19 @@ from collections.abc import Sequence
 import numpy as np
 from scipy.special import ndtri
 
-from eegheads.training.truth import Truth
+from eegheads.training.held_out import HeldOut
 
 _NEGLIGIBLE = 0.02  # of the blend's spread of outputs
 _WHISPER = 1e-2
 _RISK = 0.05  # that any useless candidate is let in beside the usual ones
 
 
-def blend_weights(outputs: list[np.ndarray], truth: Truth, usual: Sequence[int] = ()) -> np.ndarray:
+def blend_weights(outputs: list[np.ndarray], truth: HeldOut, usual: Sequence[int] = ()) -> np.ndarray:
     """Non-negative weights. With `usual` candidates, the others must clearly add to an even blend of those."""
     return _beside_usual(outputs, truth, usual) if usual else _stacked(outputs, truth)
 
 
-def _stacked(outputs: list[np.ndarray], truth: Truth) -> np.ndarray:
+def _stacked(outputs: list[np.ndarray], truth: HeldOut) -> np.ndarray:
     """Stack, drop the members that hardly count, and stack again. If nothing holds up, a whisper of the best."""
     spread = truth.stack(outputs) * [truth.spread(each) for each in outputs]
     kept, weights = np.flatnonzero(spread > _NEGLIGIBLE * spread.sum()), np.zeros(len(outputs))
@@ -28,7 +28,7 @@ def _stacked(outputs: list[np.ndarray], truth: Truth) -> np.ndarray:
     return weights
 
 
-def _beside_usual(outputs: list[np.ndarray], truth: Truth, usual: Sequence[int]) -> np.ndarray:
+def _beside_usual(outputs: list[np.ndarray], truth: HeldOut, usual: Sequence[int]) -> np.ndarray:
     """A few dozen people cannot rank twenty candidates, and an even blend with weak ones dilutes the strong."""
     inputs, axes = np.stack(outputs, -1), np.eye(len(outputs))
     chosen = [np.sum([axes[index] / (truth.spread(outputs[index]) + 1e-30) for index in usual], 0)]

@@ -15,12 +15,12 @@ from eegheads.models.base import Model
 from eegheads.tasks.base import Task
 from eegheads.tasks.subjects import subject_means
 from eegheads.training.building import suited
+from eegheads.training.held_out import one_label_each
 from eegheads.training.loop import Job, best_epoch
 from eegheads.training.pretraining import pretrain_encoder
 from eegheads.training.recipes import Recipe, TrainSettings
 from eegheads.training.ridge import fit_ridge
 from eegheads.training.supervised import frozen, train_model
-from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import choose_device
 
 _MOST_GROUPS = 40

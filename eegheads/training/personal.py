@@ -11,8 +11,8 @@ from eegheads.data.splits import validation_mask
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.models.base import Model
+from eegheads.models.closed_form import Seen, calibration_of, shots_in, tables
 from eegheads.models.encoder import fit_moments
-from eegheads.models.residuals import Seen, calibration_of, shots_in, tables
 from eegheads.training.building import seeded, suited
 from eegheads.training.fitting import stratified
 from eegheads.training.loop import History, Job, minimize

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from eegheads.tasks.base import Task
 from eegheads.tasks.classification import as_task
-from eegheads.training.truth import Truth
+from eegheads.training.held_out import HeldOut
 from eegheads.utils.moved import old_arguments, old_names
 
 __getattr__ = old_names(__name__)
@@ -47,7 +47,7 @@ def fit_ridge(
 ) -> Ridge:
     """One eigendecomposition serves every penalty and every left-out group. The logits come calibrated."""
     task, x = as_task(task), x.cpu() if x.device.type == "mps" else x  # which has no float64
-    truth = Truth.of(task, targets, subjects)
+    truth = HeldOut.of(task, targets, subjects)
     if not task.independent:
         return _fit(x, truth, groups, balanced)
     fits, held_out = [], np.zeros(targets.shape)
@@ -60,7 +60,7 @@ def fit_ridge(
     )
 
 
-def _choice(candidates: np.ndarray, truth: Truth) -> int:
+def _choice(candidates: np.ndarray, truth: HeldOut) -> int:
     """A few dozen people tell penalties apart poorly, so the usual one stays unless another is clearly better."""
     best, usual = int(np.argmax([truth.agreement(outputs) for outputs in candidates])), PENALTIES.index(1)
     if not truth.by_person or truth.subjects is None or len(set(truth.subjects)) < len(truth.subjects):
@@ -69,7 +69,7 @@ def _choice(candidates: np.ndarray, truth: Truth) -> int:
     return best if truth.lead(*calibrated) > 2 else usual
 
 
-def _fit(x: Tensor, truth: Truth, groups: np.ndarray, balanced: bool) -> Ridge:
+def _fit(x: Tensor, truth: HeldOut, groups: np.ndarray, balanced: bool) -> Ridge:
     weights = truth.task.weights(truth.targets, truth.subjects if truth.by_person else None, balanced)
     root = torch.tensor(weights, device=x.device).sqrt().view(-1, 1)
     mean = x.double().mean(0)

@@ -19,11 +19,11 @@ from eegheads.models.blend import Blend
 from eegheads.tasks.subjects import mean_of, standard_error
 from eegheads.training.blending import blend_weights
 from eegheads.training.building import build_model
+from eegheads.training.calibration_weights import rehearse
 from eegheads.training.fitting import Training, inner_groups, stratified, train_on
+from eegheads.training.held_out import HeldOut, one_label_each
 from eegheads.training.loop import Job
 from eegheads.training.recipes import Recipe, TrainSettings
-from eegheads.training.rehearsal import rehearse
-from eegheads.training.truth import Truth, one_label_each
 from eegheads.utils.progress import say, track
 
 _FRONTAL = re.compile(r"(Fp|AF|F[789]|F10)[^-]*(-(Fp|AF|F\d).*)?$")
@@ -61,7 +61,7 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -
     blend.task.calibrate(trials)
     trials = _within_budget(replace(trials, source=None), budget, recipe.train.seed)
     task, tried, candidates = blend.task, list[_Tried](), _candidates(recipe, trials, split)
-    truth = Truth.of(task, task.targets(trials), trials.subjects)
+    truth = HeldOut.of(task, task.targets(trials), trials.subjects)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Adapt(ed|ing)|Too few trials", Notice)
         for name, candidate in track(candidates.items(), job.title, len(candidates), itemgetter(0)):
@@ -158,7 +158,7 @@ def _candidates(recipe: Recipe, trials: Trials, split: str) -> dict[str, Recipe]
 class _Step:
     name: str
     trials: Trials
-    truth: Truth
+    truth: HeldOut
     split: str
     job: Job
 
@@ -212,7 +212,7 @@ class _Step:
         return _Tried(self.name, members, held_out, note)
 
 
-def _row(tried: _Tried, recipe: Recipe, truth: Truth, share: float) -> dict[str, Any]:
+def _row(tried: _Tried, recipe: Recipe, truth: HeldOut, share: float) -> dict[str, Any]:
     inner = None if tried.held_out is None else truth.headline(tried.held_out)
     adaptive = any(member.aligner is not None or per_domain(member) for member in tried.members)
     backbone, checkpoint = name if is_architecture(name := recipe.backbone.get("name")) else None, None
@@ -234,7 +234,7 @@ def _row(tried: _Tried, recipe: Recipe, truth: Truth, share: float) -> dict[str,
     }
 
 
-def _eye_warning(trials: Trials, truth: Truth, split: str, job: Job) -> list[str]:
+def _eye_warning(trials: Trials, truth: HeldOut, split: str, job: Job) -> list[str]:
     """Eye movements show as slow waves at the front of the head. Do those alone predict the labels?"""
     if not (frontal := [name for name in trials.signal.ch_names if _FRONTAL.match(name)]):
         return []

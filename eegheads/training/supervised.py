@@ -20,9 +20,9 @@ from eegheads.models.base import Model
 from eegheads.models.encoder import Inputs, fit_moments
 from eegheads.training.augment import augment
 from eegheads.training.batches import domain_batches
+from eegheads.training.held_out import one_label_each
 from eegheads.training.loop import History, Job, Objective, minimize
 from eegheads.training.recipes import TrainSettings
-from eegheads.training.truth import one_label_each
 from eegheads.utils.devices import choose_device
 from eegheads.utils.moved import old_names
 

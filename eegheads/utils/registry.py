@@ -39,8 +39,8 @@ class Registry(Generic[T]):
         return add
 
     def _import_own(self) -> None:
-        for module in pkgutil.iter_modules(importlib.import_module(self.package).__path__):
-            importlib.import_module(f"{self.package}.{module.name}")
+        for module in pkgutil.walk_packages(importlib.import_module(self.package).__path__, f"{self.package}."):
+            importlib.import_module(module.name)
 
     @cached_property
     def _classes(self) -> dict[str, type[T]]:

@@ -7,7 +7,7 @@ from tiny_models import around, batch, close, shake, tiny
 
 from eegheads import AutoBackbone, EEGClassifier, EEGHeadsError, build_model, fit, fit_subject
 from eegheads.backbones.base import BACKBONES
-from eegheads.backbones.fixed import FixedBackbone
+from eegheads.backbones.fixed.base import FixedBackbone
 
 
 def factors(module, side):

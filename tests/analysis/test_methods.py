@@ -7,7 +7,8 @@ import pytest
 from cohorts import cohort, labelled
 
 from eegheads import Notice, build_model, fit, merge_runs
-from eegheads.analysis import methods, report
+from eegheads.analysis.report import fit as report
+from eegheads.analysis.report import methods
 from eegheads.hub.wording import filters_in_words
 from eegheads.training.recipes import Recipe, SearchSettings
 

@@ -14,7 +14,9 @@ from evoked import evoked
 from matplotlib.image import imread
 
 from eegheads import Notice, build_model, compare, explain, fit, write_report
-from eegheads.analysis import figures, report, report_tables
+from eegheads.analysis.report import figures
+from eegheads.analysis.report import fit as report
+from eegheads.analysis.report import tables as report_tables
 
 SCRIPT, DOLLARS = "<script>alert(1)</script>", r"$\nonsense$"  # as a formula, the second would not parse
 PROBE = {"backbone": "waveform", "head": "flatten", "solver": "ridge"}

@@ -9,8 +9,8 @@ from scipy.signal import welch
 
 from eegheads import AutoBackbone, EEGClassifier, EEGHeadsError, Signal, Trials, build_model, fit
 from eegheads.backbones.base import BACKBONES
-from eegheads.backbones.fixed import cosine_basis
-from eegheads.backbones.memo import FeatureMemo
+from eegheads.backbones.feature_cache import FeatureMemo
+from eegheads.backbones.fixed.base import cosine_basis
 from eegheads.layers.domains import domain_mode
 from eegheads.layers.whitening import DomainEmphasis, DomainWhiten
 

@@ -9,9 +9,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from eegheads import EEGHeadsError, Notice, Trials
-from eegheads.data.cut import Cut
 from eegheads.data.events import report_spellings
 from eegheads.data.preprocessing import Preprocessing
+from eegheads.data.read_options import Cut
 from eegheads.data.recording import marker_events
 from eegheads.training.recipes import Recipe
 

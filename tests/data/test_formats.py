@@ -8,7 +8,7 @@ from recordings import CUT, exported, made_raw, patch, write_edf
 from scipy.io import loadmat, savemat
 
 from eegheads import Trials
-from eegheads.data.cut import Cut
+from eegheads.data.read_options import Cut
 from eegheads.errors import Notice
 
 SAMPLES = {

@@ -9,9 +9,10 @@ from scipy import stats
 from tiny_models import tiny
 
 from eegheads import EEGHeadsError, Model, build_model, compare, fit
-from eegheads.analysis import figures, report
-from eegheads.backbones.band_covariance import BandCovariance
-from eegheads.backbones.fixed import FixedBackbone
+from eegheads.analysis.report import figures
+from eegheads.analysis.report import fit as report
+from eegheads.backbones.fixed.band_covariance import BandCovariance
+from eegheads.backbones.fixed.base import FixedBackbone
 from eegheads.evaluation import comparison, statistics
 
 SCORES = 0.7 + 0.05 * np.random.default_rng(0).standard_normal(10)

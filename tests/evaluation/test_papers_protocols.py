@@ -8,7 +8,7 @@ import pytest
 from scipy import stats
 
 from eegheads import EEGHeadsError, Model, Trials, build_model, compare, fit, merge_runs
-from eegheads.analysis.report import report_of
+from eegheads.analysis.report.fit import report_of
 from eegheads.evaluation import statistics
 from eegheads.evaluation.protocol import Protocol
 

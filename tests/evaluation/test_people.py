@@ -13,12 +13,12 @@ from scipy import stats
 from sklearn import metrics as sk
 
 from eegheads import EEGHeadsError, Model, build_model, fit
-from eegheads.evaluation.people import subject_level
+from eegheads.evaluation.subject_level import subject_level
 from eegheads.tasks import class_scores
 from eegheads.tasks.base import TASKS
 from eegheads.tasks.classification import as_task
 from eegheads.training.blending import blend_weights
-from eegheads.training.truth import Truth
+from eegheads.training.held_out import HeldOut
 
 RIDGE = {"backbone": "clinical", "head": {"name": "flatten", "standardize": True}, "solver": "ridge", "band": "none"}
 
@@ -133,7 +133,7 @@ def test_the_usual_candidates_give_way_only_to_clear_evidence(strength):
     rng, targets = np.random.default_rng(0), np.arange(60) % 2
     signs = np.array([[1, -1], [-1, 1]])[targets]
     outputs = [(size + rng.normal(size=(60, 1))) * signs for size in (0.5, 0.5, strength, *[0] * 10)]
-    truth = Truth.of(as_task(2), targets.repeat(50), np.arange(60).repeat(50))  # fifty windows are still one person
+    truth = HeldOut.of(as_task(2), targets.repeat(50), np.arange(60).repeat(50))  # fifty windows are still one person
     weights = blend_weights([each.repeat(50, 0) for each in outputs], truth, usual=[0, 1])
     assert (weights[2] > 0) == bool(strength) and not weights[3:].any() and weights.any()
 

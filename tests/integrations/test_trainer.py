@@ -13,7 +13,7 @@ from transformers import Trainer, TrainingArguments
 from eegheads import EEGClassifier, EEGHeadsError, TrialDataset, build_model
 from eegheads.data.simulate import simulate
 from eegheads.layers.stiefel import StiefelMaps
-from eegheads.models.smoothing import carrying
+from eegheads.models.trainer_support import carrying
 
 SMALL = simulate(subjects=3, trials_each=8, seconds=1.0, sfreq=64.0)
 

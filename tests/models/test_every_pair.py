@@ -8,7 +8,7 @@ from torch.nn import functional as F
 
 from eegheads import AutoBackbone, AutoHead, EEGClassifier, Features, FeatureSpec
 from eegheads.backbones.base import BACKBONES
-from eegheads.backbones.fixed import FixedBackbone
+from eegheads.backbones.fixed.base import FixedBackbone
 from eegheads.features import Signal
 from eegheads.heads.base import HEADS
 

@@ -13,7 +13,7 @@ from safetensors.torch import load_file, save_file
 from tiny_models import batch, tiny
 
 from eegheads import AutoBackbone, AutoHead, EEGClassifier, EEGHeadsError
-from eegheads.hub.people import encode_names
+from eegheads.hub.privacy import encode_names
 
 LOADERS = (EEGClassifier.from_pretrained, AutoBackbone.from_pretrained, AutoHead.from_pretrained)
 

@@ -25,7 +25,7 @@ from eegheads import (
     merge_runs,
 )
 from eegheads.evaluation.shots import shot_columns
-from eegheads.models import residuals
+from eegheads.models import closed_form
 from eegheads.tasks.classification import as_task
 from eegheads.training.personal import seen_by
 
@@ -71,11 +71,11 @@ def shared_model():
 def test_each_regression_is_scikit_learns():
     rng = np.random.default_rng(0)
     targets, task = np.array([0, 1, 2] * 4), as_task(3)
-    seen, new = (residuals.Seen([5 + rng.normal(size=(n, 20))], rng.normal(size=(n, 3))) for n in (12, 5))
-    found = residuals.terms(residuals.regressions(task, seen, targets), new)[..., 1 + residuals.EACH :]
+    seen, new = (closed_form.Seen([5 + rng.normal(size=(n, 20))], rng.normal(size=(n, 3))) for n in (12, 5))
+    found = closed_form.terms(closed_form.regressions(task, seen, targets), new)[..., 1 + closed_form.EACH :]
     aims = np.eye(3)[targets] - task.estimates(seen.outputs), np.eye(3)[targets] - 1 / 3
     spread = seen.embeddings[0].var(0).sum()
-    for term, (penalty, aim) in enumerate((penalty, aim) for penalty in residuals.PENALTIES for aim in aims):
+    for term, (penalty, aim) in enumerate((penalty, aim) for penalty in closed_form.PENALTIES for aim in aims):
         expected = Ridge(penalty * spread).fit(seen.embeddings[0], aim).predict(new.embeddings[0]) - aim.mean(0)
         np.testing.assert_allclose(found[..., term], expected, atol=1e-8)
 
@@ -94,7 +94,7 @@ def test_calibration_helps_its_person_changes_no_one_else_and_travels(kind, task
     assert fit_subject(model, new[:16], **({"solver": "ridge"} if kind == "network" else {})) == []
     after = model.estimate(new[16:])
     np.testing.assert_allclose(
-        after, model.task.estimates(residuals.corrected(model, seen[:16], targets[:16], seen[16:])), atol=1e-3
+        after, model.task.estimates(closed_form.corrected(model, seen[:16], targets[:16], seen[16:])), atol=1e-3
     )
     losses = [
         model.task.loss_and_slope(model.task.outputs(each), targets[16:])[0].mean()

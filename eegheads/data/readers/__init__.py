@@ -4,7 +4,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from eegheads.data.cut import Cut
+from eegheads.data.read_options import Cut
 from eegheads.data.readers import archives, headsets, mne_files
 from eegheads.data.recording import Recording
 from eegheads.errors import EEGHeadsError, MissingError, first_line

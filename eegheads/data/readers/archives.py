@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from eegheads.data.cut import Cut
 from eegheads.data.metadata import checked_columns
+from eegheads.data.read_options import Cut
 from eegheads.data.readers import limits
 from eegheads.data.recording import Recording, from_array
 from eegheads.errors import EEGHeadsError, listing

@@ -7,7 +7,7 @@ from datetime import UTC, datetime
 
 import numpy as np
 
-from eegheads.data.cut import Cut
+from eegheads.data.read_options import Cut
 from eegheads.data.tables import to_number
 from eegheads.errors import EEGHeadsError, notice
 

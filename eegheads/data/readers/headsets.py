@@ -9,7 +9,7 @@ from pathlib import Path
 
 import numpy as np
 
-from eegheads.data.cut import Cut
+from eegheads.data.read_options import Cut
 from eegheads.data.readers import clocks, dialects, limits, marks, sidecars
 from eegheads.data.readers.layout import UNIT, Layout, find_layout, is_comment
 from eegheads.data.recording import Recording

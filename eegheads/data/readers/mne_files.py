@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data.cut import Cut
+from eegheads.data.read_options import Cut
 from eegheads.data.readers import limits, mne_objects
 from eegheads.data.readers.edf import Edf
 from eegheads.data.readers.sidecars import channel_kinds, hypnograms, sidecar, with_events

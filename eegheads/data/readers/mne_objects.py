@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 
 from eegheads.data.arrays import spans
-from eegheads.data.cut import Cut
 from eegheads.data.events import mark_damage, set_events
+from eegheads.data.read_options import Cut
 from eegheads.data.recording import Recording, marker_events
 from eegheads.data.tables import column_key
 from eegheads.errors import EEGHeadsError, notice

@@ -8,8 +8,8 @@ from pathlib import Path
 
 import numpy as np
 
-from eegheads.data.cut import Cut
 from eegheads.data.events import MOST_VALUES, Note, mark_damage, set_events, settle_names
+from eegheads.data.read_options import Cut
 from eegheads.data.readers.edf import decoded, holds_only_notes
 from eegheads.data.recording import Recording
 from eegheads.data.tables import Table, read_table, to_number

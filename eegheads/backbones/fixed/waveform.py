@@ -2,7 +2,7 @@ import torch
 from torch import Tensor
 
 from eegheads.backbones.base import BACKBONES
-from eegheads.backbones.fixed import DomainNorm, FixedBackbone, cosine_basis
+from eegheads.backbones.fixed.base import DomainNorm, FixedBackbone, cosine_basis
 from eegheads.features import FeatureSpec, Signal
 from eegheads.utils.options import Positive
 

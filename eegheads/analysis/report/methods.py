@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from eegheads.analysis.methods_model import model_sentences
-from eegheads.analysis.prose import Methods, quoted
+from eegheads.analysis.report.methods_model import model_sentences
+from eegheads.analysis.report.prose import Methods, quoted
 from eegheads.data.splits import left_out
 from eegheads.hub.wording import counted, filters_in_words, joined
 

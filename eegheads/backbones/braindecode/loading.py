@@ -8,9 +8,9 @@ from typing import Any
 
 from torch import Tensor
 
-from eegheads.backbones import networks
-from eegheads.backbones.bridge import Bridge
-from eegheads.backbones.placing import looked_up, published_table
+from eegheads.backbones.braindecode import networks
+from eegheads.backbones.braindecode.backbone import Bridge
+from eegheads.backbones.braindecode.channels import looked_up, published_table
 from eegheads.errors import EEGHeadsError, first_line, listing, notice
 from eegheads.features import Signal
 from eegheads.hub.budget import Budget

@@ -9,7 +9,7 @@ from typing import Any, Literal
 
 import numpy as np
 
-from eegheads.backbones import networks
+from eegheads.backbones.braindecode import networks
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing, notice
 from eegheads.hub.download import hub_file
 from eegheads.signals.channels import false_sites, match_channels, modern_name, standard_name, true_sites

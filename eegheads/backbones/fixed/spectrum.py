@@ -3,7 +3,7 @@ import torch
 from torch import Tensor
 
 from eegheads.backbones.base import BACKBONES
-from eegheads.backbones.fixed import DomainNorm, FixedBackbone
+from eegheads.backbones.fixed.base import DomainNorm, FixedBackbone
 from eegheads.features import FeatureSpec, Signal
 from eegheads.utils.options import Amount
 

@@ -8,6 +8,9 @@ import numpy as np
 from eegheads.data.splits import one_class_each
 from eegheads.tasks.base import Task
 from eegheads.tasks.subjects import subject_means
+from eegheads.utils.moved import old_names
+
+__getattr__ = old_names(__name__)
 
 
 def one_label_each(subjects: np.ndarray, labels: np.ndarray | None) -> bool:
@@ -16,7 +19,7 @@ def one_label_each(subjects: np.ndarray, labels: np.ndarray | None) -> bool:
 
 
 @dataclass
-class Truth:
+class HeldOut:
     """Where each subject has one label, the sample is the people: each counts once, by their mean outputs."""
 
     task: Task

@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.analysis.prose import opening
-from eegheads.analysis.sheets import Sheet
-from eegheads.data.account import USED, by_reason
+from eegheads.analysis.report.prose import opening
+from eegheads.analysis.report.sheets import Sheet
+from eegheads.data.drop_log import USED, by_reason
 from eegheads.errors import listing
 from eegheads.hub.wording import counted, filters_in_words, spelled
 

@@ -6,12 +6,14 @@ from itertools import product
 from pathlib import Path
 from typing import Any
 
-from eegheads.analysis import figures, methods, report, report_tables
-from eegheads.analysis.methods_model import model_sentences
-from eegheads.analysis.page import Page
-from eegheads.analysis.prose import Methods
+from eegheads.analysis.report import figures, methods
+from eegheads.analysis.report import tables as report_tables
+from eegheads.analysis.report.fit import page_of
+from eegheads.analysis.report.methods_model import model_sentences
+from eegheads.analysis.report.page import Page
+from eegheads.analysis.report.prose import Methods
 from eegheads.backbones.base import BACKBONES
-from eegheads.backbones.fixed import FixedBackbone
+from eegheads.backbones.fixed.base import FixedBackbone
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing
 from eegheads.evaluation.comparison import BASELINE as BASELINE
@@ -167,7 +169,7 @@ def _plan(
 
 def _describe(result: Result, folder: Path) -> dict[str, Any]:
     """Write the report of one run, and return what the report of the comparison takes from it."""
-    page, metrics, citing = report.page_of(result), result.metrics, Methods()
+    page, metrics, citing = page_of(result), result.metrics, Methods()
     page.write(folder / "report.html")
     sentences = [methods.filtering(metrics["study"]["data"]), *model_sentences(metrics, citing)]
     return {

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from eegheads.analysis.prose import Methods, opening, quoted
+from eegheads.analysis.report.prose import Methods, opening, quoted
 from eegheads.backbones.base import BACKBONES
 from eegheads.hub.wording import ALIGNMENTS, counted, joined, spelled
 

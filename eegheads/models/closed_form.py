@@ -2,7 +2,7 @@
 
 Each member's embedding, and a constant for the bias, gives four regressions: at two penalties, of the shared model's
 residuals and of the labels themselves. With the negated shared outputs these are the *terms*. Their non-negative
-weights depend on the number of trials, and come from `training.rehearsal`.
+weights depend on the number of trials, and come from `training.calibration_weights`.
 """
 
 from collections.abc import Sequence

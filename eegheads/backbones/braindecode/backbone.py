@@ -9,9 +9,9 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from eegheads.backbones import networks
 from eegheads.backbones.base import Backbone
-from eegheads.backbones.placing import Electrodes, place
+from eegheads.backbones.braindecode import networks
+from eegheads.backbones.braindecode.channels import Electrodes, place
 from eegheads.errors import EEGHeadsError, first_line, listing, notice, unknown
 from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.hub.format import load_strictly

@@ -6,9 +6,9 @@ from typing import Any
 import numpy as np
 from matplotlib.figure import Figure
 
-from eegheads.analysis import figures
-from eegheads.analysis.figures import ACCENT, INK, MOST_DOTS, Picture, picture, short
-from eegheads.evaluation.people import resampling_weights, tail_share
+from eegheads.analysis.report import figures
+from eegheads.analysis.report.figures import ACCENT, INK, MOST_DOTS, Picture, picture, short
+from eegheads.evaluation.subject_level import resampling_weights, tail_share
 from eegheads.evaluation.tables import by_seed
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.class_scores import ranking_curve

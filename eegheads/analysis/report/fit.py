@@ -7,11 +7,12 @@ from typing import Any
 import numpy as np
 import torch
 
-from eegheads.analysis import figures, methods, report_tables
-from eegheads.analysis.figures import Picture
-from eegheads.analysis.page import Page
-from eegheads.analysis.page import render as render
-from eegheads.analysis.panels import PANELS
+from eegheads.analysis.report import figures, methods
+from eegheads.analysis.report import tables as report_tables
+from eegheads.analysis.report.figures import Picture
+from eegheads.analysis.report.page import Page
+from eegheads.analysis.report.page import render as render
+from eegheads.analysis.report.task_figures import PANELS
 from eegheads.data.trials import Trials
 from eegheads.errors import Notice
 from eegheads.evaluation.results import Result

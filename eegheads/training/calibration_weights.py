@@ -7,9 +7,9 @@ import numpy as np
 from eegheads.data.splits import group_numbers
 from eegheads.data.trials import Trials
 from eegheads.models.base import Model
-from eegheads.models.residuals import EACH, Seen, regressions, shots_in, terms
+from eegheads.models.closed_form import EACH, Seen, regressions, shots_in, terms
 from eegheads.tasks.base import Task
-from eegheads.training.truth import one_label_each
+from eegheads.training.held_out import one_label_each
 
 _SHOTS, _CHECKS = (1, 2, 4, 8, 16, 32), 3
 _MOST_PEOPLE, _MOST_SCORED = 40, 200

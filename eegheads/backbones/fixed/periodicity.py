@@ -4,7 +4,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from eegheads.backbones.base import BACKBONES
-from eegheads.backbones.fixed import DomainNorm, FixedBackbone
+from eegheads.backbones.fixed.base import DomainNorm, FixedBackbone
 from eegheads.features import FeatureSpec, Signal
 from eegheads.utils.options import Amount, Positive
 

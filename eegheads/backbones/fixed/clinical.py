@@ -3,7 +3,7 @@ import torch
 from torch import Tensor
 
 from eegheads.backbones.base import BACKBONES, Backbone
-from eegheads.backbones.fixed import FixedBackbone
+from eegheads.backbones.fixed.base import FixedBackbone
 from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.geometry.precision import precise
 from eegheads.signals.filters import BANDS

@@ -7,9 +7,9 @@ from typing import Any
 
 from jinja2 import Environment, FileSystemLoader, StrictUndefined
 
-from eegheads.analysis.figures import Picture, inline
-from eegheads.analysis.prose import Methods, opening
-from eegheads.analysis.sheets import Sheet, shown
+from eegheads.analysis.report.figures import Picture, inline
+from eegheads.analysis.report.prose import Methods, opening
+from eegheads.analysis.report.sheets import Sheet, shown
 from eegheads.errors import listing, notice
 from eegheads.hub.wording import counted, spelled
 from eegheads.utils.files import write_text

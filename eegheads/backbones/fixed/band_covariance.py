@@ -5,7 +5,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from eegheads.backbones.base import BACKBONES
-from eegheads.backbones.fixed import DomainNorm, FixedBackbone
+from eegheads.backbones.fixed.base import DomainNorm, FixedBackbone
 from eegheads.features import FeatureSpec, Signal
 from eegheads.geometry import spd
 from eegheads.geometry.precision import precise
