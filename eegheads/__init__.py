@@ -45,7 +45,7 @@ if TYPE_CHECKING:
     from eegheads.training.personal import fit_subject as fit_subject
     from eegheads.training.pretraining import pretrain as pretrain
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 
 # Names load on first use, so that `eegheads --help` does not wait for torch.
 _HOMES = {

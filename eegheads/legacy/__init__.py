@@ -1,0 +1,1 @@
+"""Functions that only programs of earlier releases call. `utils.moved` leads here, and nothing else does."""
