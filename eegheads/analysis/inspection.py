@@ -18,7 +18,7 @@ from eegheads.data.discovery import Entries, find_participants
 from eegheads.data.drop_log import account_of, without_facts
 from eegheads.data.events import settle_names
 from eegheads.data.leaks import find_leaks
-from eegheads.data.metadata import numbers_in
+from eegheads.data.metadata import is_missing, numbers_in
 from eegheads.data.naming import names_a_group
 from eegheads.data.read_options import Cut, describe_events, event_counts
 from eegheads.data.recording import Entry, Recording
@@ -215,7 +215,9 @@ def _label_source(entries: list[Entry]) -> str | None:
         return str(table)
     if participants := find_participants(root):
         people = read_table(participants, "participant_id")
-        values = {key: {row[key] for row in people.rows} - {"", "n/a"} for key in people.columns[1:]}
+        values = {
+            key: {row[key] for row in people.rows if not is_missing(row[key], False)} for key in people.columns[1:]
+        }
         varied = [key for key, found in values.items() if 1 < len(found) <= max(2, len(people.rows) // 2)]
         return next(iter(sorted(varied, key=lambda key: key in ("sex", "gender", "age", "hand"))), None)
     folders = {Path(entry.name).parts[0] for entry in entries}

@@ -31,6 +31,7 @@ def account_of(
             "channels": " ".join(sorted(set(map(modern_name, [*each.signal.ch_names, *_bad(each)])) - shared)),
             "format": Path(each.name).suffix.lower(),
             "seconds": each.signal.duration * (each.n_epochs or 1),
+            "amplitude": each.amplitude,
         }
         for each in used
     }

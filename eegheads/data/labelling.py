@@ -11,7 +11,7 @@ from typing import NoReturn
 
 import numpy as np
 
-from eegheads.data.metadata import Metadata, are_measurements, as_numbers
+from eegheads.data.metadata import Metadata, are_measurements, as_numbers, is_missing, missing_in
 from eegheads.data.read_options import Cut
 from eegheads.data.recording import Entry
 from eegheads.data.tables import Table, read_table
@@ -69,12 +69,14 @@ def _labelled(entries: list[Entry], table: Table, wanted: str | None, by_files: 
         present = Counter(_file_key(entry.name).rpartition("/")[2] for entry in entries)
         rows = {name: rows[key] for key in rows if listed[name := key.rpartition("/")[2]] == present[name] == 1} | rows
     measured = not by_files and are_measurements([row[column] for row in rows.values()])
-    labelled, missing = [], []
+    cells = np.array([row[column] for row in rows.values()], str)
+    labelled, missing, gaps = [], [], set(cells[missing_in(cells)].tolist())
     for entry in entries:
         found = next((rows[key] for key in _keys(entry, bool(by_file), within) if key in rows), None)
-        if found is None or (found[column].lower() in ("", "n/a") and not measured):
+        if found is None or (found[column] in gaps and not measured):
             missing.append(entry.name)
-            fault = f"{table.name} has no {column} for {entry.name}. Add a row, or leave that file out."
+            cell = f" (it says {found[column]!r})" if found and found[column] else ""
+            fault = f"{table.name} has no {column} for {entry.name}{cell}. Add a row, or leave that file out."
             labelled.append(replace(entry, open=partial(_refuse, fault)))  # a bad file, which can be skipped
             continue
         named = [found.get(key) if by_file else None for key in (by_subject or "subject", "session", "run")]
@@ -122,7 +124,7 @@ def _file_key(text: str) -> str:
 def _require_one_spelling(table: Table, column: str) -> None:
     spelling: dict[str, str] = {}
     for row in table.rows:
-        if spelling.setdefault(row[column].lower(), row[column]) != row[column]:
+        if not is_missing(row[column]) and spelling.setdefault(row[column].lower(), row[column]) != row[column]:
             raise EEGHeadsError(
                 f"{table.name}, line {row['']}: {row[column]!r} and {spelling[row[column].lower()]!r} differ only in "
                 "letter case. Spell one class one way."

@@ -8,14 +8,45 @@ from typing import Any
 import numpy as np
 
 from eegheads.data.tables import column_key, to_number
-from eegheads.errors import EEGHeadsError, listing
+from eegheads.errors import EEGHeadsError, listing, notice
 
 Metadata = dict[str, np.ndarray]
-_MISSING = {"", "n/a", "na", "n.a.", "nan", "none", "null", "<na>", "#n/a", "-", "?", ".", "missing", "unknown"}
+_GAPS = {"", "n/a", "na", "n.a.", "nan", "<na>", "#n/a"}
+_VAGUE = {"none", "null", "missing", "unknown", "-", "?", "."}
 
 
-def is_missing(cell: Any) -> bool:
-    return str(cell).strip().lower() in _MISSING
+def is_missing(cell: Any, among_numbers: bool = True) -> bool:
+    """The one meaning of "missing". A word such as "none" is a gap among numbers, but may name a class."""
+    text = "" if cell is None else str(cell).strip().lower()
+    return text in _GAPS or (among_numbers and text in _VAGUE)
+
+
+def missing_in(column: Any) -> np.ndarray:
+    """`is_missing` for each cell of one column."""
+    texts, which = np.unique(np.asarray(column, str), return_inverse=True)
+    numeric = (values := numbers_in(texts)) is not None and bool(np.isfinite(values).any())
+    return np.array([is_missing(text, numeric) for text in texts], bool)[which]
+
+
+def one_spelling(labels: np.ndarray) -> np.ndarray:
+    """Classes as people type them, each under its commonest spelling: 1 and 1.0 are one, and so are yes and Yes."""
+    if labels.dtype.kind != "U" or labels.ndim > 1:
+        return labels
+    labels, usual = np.char.strip(labels), dict[Any, str]()
+    counts = Counter(labels[~missing_in(labels)].tolist())
+    spelling = {
+        text: usual.setdefault(text.casefold() if (value := _number(text)) is None or value != value else value, text)
+        for text in sorted(counts, key=lambda text: (len(text), -counts[text], text))
+    }
+    variants = {text: name for text, name in spelling.items() if text != name}
+    if letters := [
+        f"{text!r} and {variants.pop(text)!r}" for text in list(variants) if len(text) == 1 and text.isalpha()
+    ]:
+        notice(f"The labels {listing(letters, 4)} were kept apart. If they are one class, spell it one way.")
+    if variants:
+        taken = listing((f"{text!r} as {name!r}" for text, name in variants.items()), 4)
+        notice(f"Read the labels {taken}. If they are different classes, give them names that differ more.")
+    return np.array([variants.get(text, text) for text in labels.tolist()], str)
 
 
 def _number(cell: str) -> float | None:

@@ -17,7 +17,7 @@ from eegheads.data.cutting import NoWindowError, Plan, plan_trials, read_trials
 from eegheads.data.drop_log import account_of
 from eegheads.data.events import other_meanings, report_spellings, settle_names
 from eegheads.data.labelling import metadata_of
-from eegheads.data.metadata import joined, labels_from
+from eegheads.data.metadata import joined, labels_from, one_spelling
 from eegheads.data.read_options import Cut, describe_events, event_counts
 from eegheads.data.readers import reading
 from eegheads.data.readers.mne_files import companions
@@ -97,6 +97,8 @@ class Source:
         self.columns["labels"] = (
             labels_from(self.metadata, self.label_names) if by_name else _joined_labels(self._scanned)
         )
+        if self.columns["labels"] is not None and (self.label_names or not self._wanted.events):
+            self.columns["labels"] = one_spelling(self.columns["labels"])
         if np.ndim(self.columns["labels"]) == 2 and len(self.label_names) != self.columns["labels"].shape[1]:
             self.label_names = ()  # an array of several columns has one name for them all
         self.account = account_of(

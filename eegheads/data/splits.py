@@ -19,7 +19,7 @@ DEFAULT_FOLDS = 4
 def checked_split(split: str) -> Split:
     if split not in SPLITS:
         raise unknown("split", split, SPLITS)
-    return split  # type: ignore[return-value]
+    return split
 
 
 def group_numbers(trials: Trials, split: str) -> np.ndarray:

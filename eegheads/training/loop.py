@@ -87,7 +87,10 @@ def minimize(objective: Objective, job: Job | str) -> History:
             if not accelerator.log_with:
                 raise EEGHeadsError(f"The tracker {job.log_with} is not installed. Install it, or drop --log-with.")
             accelerator.init_trackers("eegheads", {key: str(value) for key, value in vars(settings).items()})
-        return _train(objective.to(device), job, accelerator)
+        history = _train(objective.to(device), job, accelerator)
+    if objective.waiting(best_epoch(history, settings)):
+        notice("The best epoch came before the subject adapter began to learn, so it does nothing. See adapter_delay.")
+    return history
 
 
 def _train(objective: Objective, job: Job, accelerator: Accelerator) -> History:
@@ -106,9 +109,8 @@ def _train(objective: Objective, job: Job, accelerator: Accelerator) -> History:
 
     def step(batches: list[np.ndarray], epoch: int) -> Tensor:
         loss = _accumulate(wrapped, batches, scaler, accelerator)
-        for weights in objective.waiting(epoch):  # they cannot be frozen, since the processes expect their gradient
-            if weights.grad is not None:
-                weights.grad.zero_()
+        for gradient in (weights.grad for weights in objective.waiting(epoch) if weights.grad is not None):
+            gradient.zero_()  # they cannot be frozen, since the processes expect their gradient
         update(objective, optimizers, scaler, settings.clip)
         for schedule in schedules:
             schedule.step()
@@ -138,8 +140,6 @@ def _train(objective: Objective, job: Job, accelerator: Accelerator) -> History:
         if state.finished:
             break
     objective.load_state_dict(state.best)
-    if objective.waiting(best_epoch(state.history, settings)):
-        notice("The best epoch came before the subject adapter began to learn, so it does nothing. See adapter_delay.")
     return state.history
 
 

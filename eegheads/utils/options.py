@@ -5,6 +5,7 @@ import math
 import numbers
 import types
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from typing import Annotated, Any, Literal, Union, get_args, get_origin, get_type_hints
 
@@ -47,36 +48,37 @@ def checked(function: Callable[..., Any], options: Mapping[str, Any], owner: str
 
 def _convert(value: Any, hint: Any) -> Any:
     origin, arguments = get_origin(hint), get_args(hint)
-    if origin is Annotated:
-        value = _convert(value, arguments[0])
-        if arguments[1].low <= value <= arguments[1].high:
-            return value
-    elif origin in (Union, types.UnionType):
-        for choice in arguments:
-            try:
-                return _convert(value, choice)
-            except TypeError:
-                continue
-        if type(None) in arguments and (value is False or value == "none"):  # TOML has no null
-            return None
-    elif origin is Literal:
-        if any(type(value) is type(choice) and value == choice for choice in arguments):
-            return value
-    elif origin is Sequence:
+    if origin in (Union, types.UnionType):
+        return _first_that_fits(value, arguments)
+    if origin is Sequence:
         return [_convert(item, arguments[0]) for item in (value if isinstance(value, list | tuple) else [value])]
-    elif origin is tuple:
-        if isinstance(value, list | tuple) and len(value) == len(arguments):
-            return tuple(map(_convert, value, arguments))
-    elif origin in (dict, Mapping):
-        if isinstance(value, Mapping):
-            return {str(key): _convert(item, arguments[1]) for key, item in value.items()}
-    elif hint in (int, float):
-        family = numbers.Integral if hint is int else numbers.Real
-        if isinstance(value, family) and not isinstance(value, bool) and math.isfinite(value):
-            return hint(value)
-    elif not isinstance(hint, type) or hint is Any or isinstance(value, hint):
+    if origin is tuple and isinstance(value, list | tuple) and len(value) == len(arguments):
+        return tuple(map(_convert, value, arguments))
+    if origin in (dict, Mapping) and isinstance(value, Mapping):
+        return {str(key): _convert(item, arguments[1]) for key, item in value.items()}
+    if origin is Annotated and arguments[1].low <= (value := _convert(value, arguments[0])) <= arguments[1].high:
         return value
+    if origin not in (tuple, dict, Mapping, Annotated) and _is_a(value, hint):
+        return hint(value) if hint in (int, float) else value
     raise TypeError
+
+
+def _first_that_fits(value: Any, choices: Sequence[Any]) -> Any:
+    for choice in choices:
+        with suppress(TypeError):
+            return _convert(value, choice)
+    if type(None) not in choices or not (value is False or value == "none"):  # TOML has no null
+        raise TypeError
+    return None
+
+
+def _is_a(value: Any, hint: Any) -> bool:
+    if get_origin(hint) is Literal:
+        return any(type(value) is type(choice) and value == choice for choice in get_args(hint))
+    if hint in (int, float):
+        family = numbers.Integral if hint is int else numbers.Real
+        return isinstance(value, family) and not isinstance(value, bool) and math.isfinite(value)
+    return not isinstance(hint, type) or hint is Any or isinstance(value, hint)
 
 
 def _words(hint: Any) -> str:

@@ -6,12 +6,13 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from eegheads.data.metadata import is_missing
 from eegheads.data.recording import marker_events
 from eegheads.data.tables import to_number
 from eegheads.errors import listing, notice
 from eegheads.signals.channels import kind_of
 
-_NOTHING = ("", "nan", "n/a", "na", "none", "null")
+_IDLE = ("none", "null")  # what a column of markers says between events
 _LABELS = re.compile(r"label|class|target|condition|eye", re.IGNORECASE)
 _JOINED = re.compile(r"\d+([:;|]\d+)+")
 _ROLES = {
@@ -34,7 +35,7 @@ def spelled(cells: Sequence[str], padded: bool = False) -> np.ndarray:
     def spell(cell: str) -> str:
         value = None if padded and cell.isdigit() else to_number(cell)
         text = str(int(value)) if value is not None and value.is_integer() else unicodedata.normalize("NFC", cell)
-        return "" if text.lower() in _NOTHING else text
+        return "" if is_missing(text, among_numbers=False) or text.lower() in _IDLE else text
 
     spelling = {cell: spell(cell) for cell in set(cells)}
     return np.array([spelling[cell] for cell in cells], dtype=str)

@@ -8,6 +8,7 @@ import numpy as np
 
 from eegheads.data.arrays import spans
 from eegheads.data.events import mark_damage, set_events
+from eegheads.data.metadata import is_missing
 from eegheads.data.read_options import Cut
 from eegheads.data.recording import Recording, marker_events
 from eegheads.data.tables import column_key
@@ -117,7 +118,10 @@ def from_epochs(epochs: Any, name: str, cut: Cut, declared: list[str] | None = N
         groups=_groups_in(epochs.metadata, name),
         dropped=dropped,
         anchored=True,
-        metadata={str(key): list(map(str, cells)) for key, cells in _by_column(epochs.metadata).items()},
+        metadata={
+            str(key): ["n/a" if cell is None else str(cell) for cell in cells]
+            for key, cells in _by_column(epochs.metadata).items()
+        },
     )
 
 
@@ -137,7 +141,7 @@ def _groups_in(metadata: Any, name: str) -> dict[str, list[str]]:
         if (title := next((titles[word] for word in words if word in titles), None)) is None:
             continue
         cells = [str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in metadata[title]]
-        empty = [cell.strip() in ("", "nan", "None", "<NA>", "n/a") for cell in cells]
+        empty = [is_missing(cell, among_numbers=False) for cell in metadata[title]]
         if not any(empty):
             groups[group] = cells
         elif group == "subjects" and not all(empty):

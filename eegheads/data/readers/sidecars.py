@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from eegheads.data.events import MOST_VALUES, Note, mark_damage, set_events, settle_names
+from eegheads.data.metadata import is_missing, missing_in
 from eegheads.data.read_options import Cut
 from eegheads.data.readers.edf import decoded, holds_only_notes
 from eegheads.data.recording import Recording
@@ -71,7 +72,7 @@ def channel_kinds(path: Path, declared: Mapping[str, str]) -> list[str]:
     for name, row in _rows_of(list(declared), rows, f"{table.name} and {path.name}").items():
         if row.get("status", "").lower() == "bad":
             kinds[name] = "bad"
-        elif (kind := row.get("type", "").upper()) not in ("", "N/A"):
+        elif not is_missing(kind := row.get("type", "").upper(), among_numbers=False):
             kinds[name] = _BIDS_KINDS.get(kind, kind.lower())
     return list(kinds.values())
 
@@ -127,11 +128,13 @@ def _add_stages(recording: Recording, files: list[Path]) -> None:
 
 
 def _take_table(recording: Recording, table: Table) -> None:
-    rows = [row for row in table.rows if row["onset"].lower() != "n/a"]
+    rows = [row for row in table.rows if not is_missing(row["onset"])]
     if len(rows) < len(table.rows):
         notice(f"{table.name}: left out {len(table.rows) - len(rows)} events that have no onset.")
-    cells = {key: ["" if row[key].lower() == "n/a" else row[key] for row in rows] for key in table.columns}
-    cells = {key: column for key, column in cells.items() if any(column)}
+    given = {key: [row[key] for row in rows] for key in table.columns}
+    cells = {
+        key: np.where(gaps, "", each).tolist() for key, each in given.items() if not (gaps := missing_in(each)).all()
+    }
     naming = [key for key in _EVENT_NAMES if key in cells]
     own = [key for key in cells if not _NO_NAMES.fullmatch(key) and len(set(cells[key])) <= MOST_VALUES]
     worded = [key for key in own if any(cell and to_number(cell) is None for cell in cells[key])]
@@ -141,7 +144,7 @@ def _take_table(recording: Recording, table: Table) -> None:
     values = [value * (value != kind) for kind, value in zip(kinds, cells.get("value", [""] * len(rows)), strict=True)]
     recording.onsets = np.array([table.number(row, "onset") for row in rows], dtype=float)
     recording.durations = np.nan_to_num(np.array([to_number(row.get("duration", "")) for row in rows], dtype=float))
-    recording.metadata = {key: [row[key] for row in rows] for key in table.columns}
+    recording.metadata = given
     recording.event_columns = {key: cells[key] for key in worded if key not in naming[:1]} | {
         "": kinds,
         "value": values,
