@@ -1,7 +1,9 @@
 """Adapt EEG foundation models: swappable heads, subject adapters and honest scores."""
 
+import re
 import sys
 from importlib import import_module
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from eegheads.utils.moved import OldModules, old_names
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
     from eegheads.backbones.base import Backbone as Backbone
     from eegheads.data.simulate import simulate as simulate
     from eegheads.data.trials import Trials as Trials
+    from eegheads.errors import AdaptationNotice as AdaptationNotice
     from eegheads.errors import EEGHeadsError as EEGHeadsError
     from eegheads.errors import Notice as Notice
     from eegheads.evaluation.experiment import fit as fit
@@ -38,8 +41,9 @@ if TYPE_CHECKING:
     from eegheads.models.auto import AutoHead as AutoHead
     from eegheads.models.base import Model as Model
     from eegheads.models.blend import Blend as Blend
-    from eegheads.models.single import EEGClassifier as EEGClassifier
-    from eegheads.models.single import EEGRegressor as EEGRegressor
+    from eegheads.models.network import EEGClassifier as EEGClassifier
+    from eegheads.models.network import EEGRegressor as EEGRegressor
+    from eegheads.models.network import Network as Network
     from eegheads.tasks.base import Task as Task
     from eegheads.training.building import build_model as build_model
     from eegheads.training.personal import fit_subject as fit_subject
@@ -47,54 +51,17 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 
-# Names load on first use, so that `eegheads --help` does not wait for torch.
-_HOMES = {
-    "AutoBackbone": "models.auto",
-    "AutoHead": "models.auto",
-    "Backbone": "backbones.base",
-    "Blend": "models.blend",
-    "EEGClassifier": "models.single",
-    "EEGEstimator": "integrations.estimator",
-    "EEGHeadsError": "errors",
-    "EEGRegressor": "models.single",
-    "FeatureSpec": "features",
-    "Features": "features",
-    "Head": "heads.base",
-    "Model": "models.base",
-    "Notice": "errors",
-    "Result": "evaluation.results",
-    "Roster": "layers.roster",
-    "Signal": "features",
-    "SubjectAdapter": "adapters.base",
-    "Task": "tasks.base",
-    "Term": "adapters.targets",
-    "TrialDataset": "integrations.dataset",
-    "Trials": "data.trials",
-    "build_model": "training.building",
-    "check_plugin": "integrations.plugins",
-    "compare": "analysis.compare",
-    "explain": "analysis.explanation",
-    "export_model": "integrations.export",
-    "fit": "evaluation.experiment",
-    "fit_subject": "training.personal",
-    "merge_runs": "evaluation.merging",
-    "pretrain": "training.pretraining",
-    "register_adapter": "integrations.plugins",
-    "register_backbone": "integrations.plugins",
-    "register_head": "integrations.plugins",
-    "simulate": "data.simulate",
-    "target_shapes": "adapters.base",
-    "write_embeddings": "analysis.embedding",
-    "write_report": "analysis.report.fit",
-}
-__all__ = list(_HOMES)
+# The imports above are the one list of names. Each runs on first use, so `eegheads --help` does not wait for torch.
+_IMPORTS = re.findall(r"^    from (\S+) import (\w+) as", Path(__file__).read_text("utf-8"), re.MULTILINE)
+_HOMES = {name: home for home, name in _IMPORTS}
+__all__ = sorted(_HOMES)
 sys.meta_path.append(OldModules)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         return old_names(__name__)(name)
-    return getattr(import_module(f"eegheads.{_HOMES[name]}"), name)
+    return getattr(import_module(_HOMES[name]), name)
 
 
 def __dir__() -> list[str]:

@@ -23,8 +23,12 @@ class Notice(UserWarning):
     """
 
 
-def notice(message: str) -> None:
-    warnings.warn(message, Notice, stacklevel=2)
+class AdaptationNotice(Notice):
+    """A notice that a model adapted to new sessions while it answered, or had too few of their trials to do so."""
+
+
+def notice(message: str, kind: type[Notice] = Notice) -> None:
+    warnings.warn(message, kind, stacklevel=2)
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

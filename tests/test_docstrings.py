@@ -45,6 +45,8 @@ def own_docstring(kind):
 def class_faults(name, kind):
     bases = ancestors(kind)
     listed = {entry for base in bases for entry in entries(own_docstring(base), "Attributes", "Methods")}
+    if issubclass(kind, eegheads.Model):  # it has stand-ins for the parts of a network
+        listed |= entries(eegheads.Network.__doc__, "Attributes") | {"accepts_loss_kwargs"}
     fields = set(getattr(kind, "__dataclass_fields__", ()))
     if not own_docstring(kind):
         yield f"{name} has no docstring"
@@ -58,8 +60,10 @@ def class_faults(name, kind):
     for member in sorted(members):
         versions = [getattr(base, member) for base in bases if member in vars(base)]
         versions = [each for each in versions if inspect.isroutine(each) or inspect.isdatadescriptor(each)]
-        docstring = next((each.__doc__ for each in versions if each.__doc__), None)
-        if not docstring and member not in listed:
+        docstring = inspect.getdoc(getattr(kind, member)) if versions else None  # what `help` shows
+        if docstring in [inspect.getdoc(getattr(base, member, None)) for base in kind.__mro__ if base not in bases]:
+            docstring = None
+        if not docstring and (member not in listed or (versions and inspect.isroutine(versions[0]))):
             yield f"{name}.{member} has no description"
         if versions and inspect.isroutine(versions[0]):
             yield from argument_faults(f"{name}.{member}", versions[0], docstring)
@@ -128,6 +132,27 @@ def test_the_check_finds_each_kind_of_fault():
         "Part: there is no attribute colour",
     ]
     assert faults("Record", Record) == ["Record has no docstring", "Record.field has no description"]
+
+
+class Described:
+    def run(self):
+        """Run."""
+
+
+class Silent:
+    def run(self): ...
+
+
+class Both(Silent, Described):
+    """`help` looks for the docstring of `run` among the bases of `Silent`.
+
+    Methods:
+        run: An entry here is not shown for the method.
+    """
+
+
+def test_a_docstring_counts_only_where_help_finds_it():
+    assert faults("Both", Both) == ["Both.run has no description"]
 
 
 def examples_of(name):

@@ -31,10 +31,6 @@ class SubjectAdapter(Part):
         people: One row for each person, in a parameter. Row 0 serves strangers.
         needs_rest: True where a person's row comes from their resting EEG, through `meet`.
         surroundings: Set by the model around this adapter. It gives all that is saved with the adapter.
-
-    Methods:
-        defaults: The class's options with their default values.
-        describe: The first line of the class's docstring, as `eegheads list` shows it.
     """
 
     terms: list[Term]

@@ -23,6 +23,7 @@ from eegheads.evaluation.provenance import call, provenance
 from eegheads.evaluation.study import data_facts, model_facts
 from eegheads.layers.modes import evaluating
 from eegheads.models.base import Model
+from eegheads.models.network import Network
 from eegheads.signals.filters import BANDS
 from eegheads.utils.devices import Device, placed
 from eegheads.utils.files import write_bytes
@@ -121,9 +122,9 @@ def _peaks(found: Saliency, index: int, start: float) -> dict[str, Any]:
 
 def _attention(model: Model, trials: Trials, targets: np.ndarray) -> np.ndarray | None:
     """(classes, queries, keys), for a head that attends."""
-    attend, parts = getattr(getattr(model, "head", None), "attention", None), []
-    if attend is None:
+    if not isinstance(model, Network) or (attend := getattr(model.head, "attention", None)) is None:
         return None
+    parts = []
     with model.visiting(trials := model.filtered(trials)), evaluating(model):
         for batch in model.prepare(trials).batches(model.backbone.scale):
             with model.personalised(batch["subjects"], len(batch["x"])):

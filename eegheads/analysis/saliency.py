@@ -1,5 +1,6 @@
 """Which channels and times a model's answer depends on (MAtt, appendix A.4)."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,11 +9,11 @@ from scipy.fft import dct, idct
 from scipy.ndimage import uniform_filter1d
 from scipy.signal import ShortTimeFFT, get_window
 
+from eegheads.data.preprocessing import Preprocessing
 from eegheads.data.trials import Trials
 from eegheads.features import Signal
 from eegheads.layers.modes import evaluating
 from eegheads.models.base import Model
-from eegheads.signals.channels import match_channels
 from eegheads.signals.filters import BANDS, resample
 
 
@@ -48,8 +49,8 @@ def gradients(model: Model, trials: Trials, targets: np.ndarray) -> np.ndarray:
     trials = model.filtered(trials)
     for member, weight in zip(model.members, model.weights, strict=True):
         own, gradient = member.signal, _own_gradients(member, trials, directions)
-        for further in (each for each in member.preprocessing.filters if each not in trials.filters):
-            gradient = further(gradient, own.sfreq)  # a filter of zero phase is its own adjoint
+        for further in (step for step in reversed(member.filters) if step not in trials.filters):
+            gradient = further.adjoint(gradient, own)
         gradient = resample(gradient, own.sfreq, signal.sfreq, signal.n_times)
         total[:, [signal.ch_names.index(name) for name in own.ch_names]] += weight * own.sfreq / signal.sfreq * gradient
     return total
@@ -66,8 +67,7 @@ def _own_gradients(model: Model, trials: Trials, directions: np.ndarray) -> np.n
             parts.append(torch.autograd.grad(chosen.sum(), x)[0].cpu().numpy())
         gradient = np.concatenate(parts)
         # Back through the steps before the network: bipolar pairs, cropping, rate, and alignment, which is symmetric.
-        if hasattr(backbone, "derivation"):
-            derivation = np.asarray(backbone.derivation)
+        if (derivation := backbone.derivation) is not None:
             pairs = derivation @ np.concatenate(list(model.aligned(trials)))
             # Each pair of each trial was scaled by a factor of its own, which counts as a constant here.
             factors = inputs.x.std(-1, keepdims=True) / pairs.std(-1, keepdims=True).clip(1e-6)
@@ -83,30 +83,26 @@ def _own_gradients(model: Model, trials: Trials, directions: np.ndarray) -> np.n
         return gradient if model.aligner is None else model.aligner(gradient, trials.domains)
 
 
-def weighed(gradient: np.ndarray, signal: Signal, trials: Trials) -> np.ndarray:
+def _samples(trials: Trials, signal: Signal, gain: float | None) -> Iterator[np.ndarray]:
+    """Filtered trials in chunks, as a model of this signal and gain reads them."""
+    return (resample(x, 1, 1, signal.n_times) for x in Preprocessing(gain=gain).chunks(trials, signal))
+
+
+def weighed(gradient: np.ndarray, signal: Signal, trials: Trials, gain: float | None = None) -> np.ndarray:
     """The gradient per usual amplitude of each channel at each frequency, in place of per microvolt.
 
     Whitening and logarithms make a model most sensitive where there is least signal, which says nothing of its answers.
     """
-    channels, power = match_channels(signal.ch_names, trials.signal.ch_names), np.zeros(gradient.shape[1:])
-    taper = get_window("hann", signal.n_times + 1)[1:]
-    for chunk in trials.chunks():
-        x = resample(chunk[:, channels], trials.signal.sfreq, signal.sfreq, signal.n_times)
+    power, taper = np.zeros(gradient.shape[1:]), get_window("hann", signal.n_times + 1)[1:]
+    for x in _samples(trials, signal, gain):
         power += np.square(dct(taper * (x - x.mean(-1, keepdims=True)), norm="ortho")).sum(0)
     smooth = uniform_filter1d(power / len(trials) / np.mean(taper**2), max(3, round(4 * signal.duration)))  # over 2 Hz
     return idct(dct(gradient, norm="ortho") * np.sqrt(smooth.clip(0)).astype(gradient.dtype), norm="ortho")
 
 
-def _by_band(gradient: np.ndarray, signal: Signal, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
+def _by_band(gradient: np.ndarray, signal: Signal, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """(trials, bands, channels) twice: the gradient times the signal in each band, and that signal's log amplitude."""
-    channels, hertz = (
-        match_channels(signal.ch_names, trials.signal.ch_names),
-        np.fft.rfftfreq(signal.n_times, 1 / signal.sfreq),
-    )
-    x = np.concatenate(
-        [resample(x[:, channels], trials.signal.sfreq, signal.sfreq, signal.n_times) for x in trials.chunks()]
-    )
-    spectra = np.fft.rfft(x)
+    spectra, hertz = np.fft.rfft(x), np.fft.rfftfreq(signal.n_times, 1 / signal.sfreq)
     products = np.stack([2 / signal.n_times * np.fft.rfft(gradient).conj() * spectra, spectra.conj() * spectra]).real
     bands = [products[..., (low <= hertz) & (hertz < high)].sum(-1) for low, high in BANDS.values()]
     effects, power = np.stack(bands, 2)
@@ -114,7 +110,7 @@ def _by_band(gradient: np.ndarray, signal: Signal, trials: Trials) -> tuple[np.n
 
 
 def saliency(model: Model, trials: Trials, targets: np.ndarray) -> Saliency:
-    signal, trials = model.signal, model.filtered(trials)
+    signal, trials, gain = model.signal, model.filtered(trials), model.members[0].preprocessing.gain
     classes, masks, directions = zip(*model.task.groups(targets), strict=True)
     rows, which = (
         np.concatenate([np.flatnonzero(mask) for mask in masks]),
@@ -122,7 +118,8 @@ def saliency(model: Model, trials: Trials, targets: np.ndarray) -> Saliency:
     )
     with model.visiting(trials):  # a trial may be in several groups or in none, and must count once in its domain
         plain = gradients(model, trials[rows], np.array(directions)[which])
-    gradient, (effects, levels) = weighed(plain, signal, trials), _by_band(plain, signal, trials[rows])
+    gradient = weighed(plain, signal, trials, gain)
+    effects, levels = _by_band(plain, signal, np.concatenate(list(_samples(trials[rows], signal, gain))))
     length = max(2, min(round(signal.sfreq), signal.n_times // 2))
     transform = ShortTimeFFT(get_window("hann", length), max(1, length // 8), signal.sfreq)
     frames = transform.t(signal.n_times)

@@ -18,6 +18,7 @@ from eegheads.features import FeatureSpec
 from eegheads.layers.modes import evaluating
 from eegheads.layers.regroup import Regroup
 from eegheads.models.base import Model
+from eegheads.models.network import Network
 
 _DOMAINS, _TRIALS_EACH = 5, 60
 _PROJECTIONS, _MOST_SAMPLES = 500, 5000  # Shapiro-Wilk's p-value is unreliable for more samples
@@ -27,7 +28,7 @@ def shapes_of(model: Model, trials: Trials) -> dict[str, Any]:
     """`layers`, from each stage's name to its relative δ and control; and `gaussianity`, which a blend lacks."""
     domains = _evenly(np.unique(trials.domains), _DOMAINS)
     trials = trials[np.concatenate([_evenly(np.flatnonzero(trials.domains == d), _TRIALS_EACH) for d in domains])]
-    inner = _activations(model, trials) if hasattr(model, "backbone") else {}
+    inner = _activations(model, trials) if isinstance(model, Network) else {}
     stages = {"input": np.concatenate(list(trials.chunks())), **inner, "embedding": model.embed(trials)}
     found = {name: with_control(each.reshape(len(trials), -1), trials.domains) for name, each in stages.items()}
     return {
@@ -45,7 +46,7 @@ def _stages(backbone: Backbone) -> dict[str, nn.Module]:
     return blocks or dict(adaptable_layers(backbone))
 
 
-def _activations(model: Model, trials: Trials) -> dict[str, np.ndarray]:
+def _activations(model: Network, trials: Trials) -> dict[str, np.ndarray]:
     """What each stage of the backbone gives, in the order in which they run, and last the tokens."""
     seen: dict[str, list[Tensor]] = defaultdict(list)
 

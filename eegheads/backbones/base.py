@@ -9,6 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from eegheads.data.preprocessing import Preprocessing
 from eegheads.data.recording import UNKNOWN_SUBJECT
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
@@ -16,10 +17,10 @@ from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.hub import upload
 from eegheads.hub.format import Saved, fingerprint, prefixed
 from eegheads.hub.privacy import only_people
+from eegheads.layers.lorentz import Space
 from eegheads.layers.modes import evaluating
 from eegheads.layers.part import Part
-from eegheads.signals.channels import match_channels, standard_names
-from eegheads.signals.filters import resample
+from eegheads.signals.channels import standard_names
 from eegheads.utils.devices import device_of
 from eegheads.utils.registry import Registry
 
@@ -51,10 +52,8 @@ class Backbone(Part):
         tied_to_montage: False where the weights fit any channels and rate.
         takes_domains: True where `forward` takes each trial's domain as a second argument.
         adapter_targets: The last parts of the names of the layers that adapters act on by default.
-
-    Methods:
-        defaults: The class's options with their default values.
-        describe: The first line of the class's docstring, as `eegheads list` shows it.
+        derivation: The matrix of (input channels, channels) by which `convert` pairs or places the channels, or None.
+        space: The hyperbolic space whose curvature a head may share, or None.
     """
 
     feature_spec: FeatureSpec
@@ -62,6 +61,7 @@ class Backbone(Part):
     tied_to_montage = True
     takes_domains = False
     adapter_targets: ClassVar = ("qkv", "query", "value", "spatial", "temporal", "pointwise", "bottleneck")
+    derivation: np.ndarray | None = None
     scale: Tensor
 
     def __init__(self, signal: Signal) -> None:
@@ -73,7 +73,16 @@ class Backbone(Part):
         )
         self.origin: dict[str, Any] = {}
         self.lora: dict[str, Any] | None = None
+        self.space: Space | None = None  # on the class, it would hide a submodule of that name
         self.register_buffer("scale", torch.tensor(20.0))
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(state if "space" in state["_modules"] else {"space": None} | state)
+
+    @property
+    def learns_classes(self) -> bool:
+        """Whether the features are made from labels, by a method `learn_classes` that a subclass adds."""
+        return hasattr(self, "learn_classes")  # all that a plug-in has to define
 
     def calibrate(self, chunks: Iterable[np.ndarray]) -> None:
         """Set `scale` to the median root mean square of the training trials.
@@ -94,8 +103,7 @@ class Backbone(Part):
         Returns:
             (trials, channels, samples), of the same duration and unit.
         """
-        x = x[:, match_channels(self.signal.ch_names, signal.ch_names)]
-        return resample(x, signal.sfreq, self.signal.sfreq, signal.at_rate(self.signal.sfreq).n_times)
+        return Preprocessing().bind(signal, self.signal)(x)
 
     def convert(self, x: np.ndarray) -> np.ndarray:
         """Turn conformed trials into the input of `forward`. By default that only divides them by `scale`.

@@ -42,6 +42,8 @@ class _Inception(nn.Module):
 class LorentzInception(Backbone):
     """In each time window, the difference of a baseline and a task inception block in hyperbolic space."""
 
+    space: Space
+
     def __init__(
         self,
         signal: Signal,

@@ -32,7 +32,7 @@ def _speaking() -> Iterator[None]:
     said, show, log, handler = set(), warnings.showwarning, logging.getLogger("eegheads"), _Echo()
 
     def show_notice(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
-        if category is not Notice:
+        if not issubclass(category, Notice):
             show(message, category, *place, **more)
         elif str(message) not in said and is_first_process():
             said.add(str(message))

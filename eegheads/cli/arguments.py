@@ -133,13 +133,9 @@ def model_and_trials(
 
 def notice_strangers(classifier: Any, trials: Any) -> None:
     """Someone whose files bear another name than their adapter would lose it in silence."""
-    adapters = [part for member in classifier.members for part in (member.adapter, member.calibration)]
-    known = {
-        name
-        for each in adapters
-        if each is not None and not getattr(each, "needs_rest", False)
-        for name in each.people.names
-    }
+    parts = [member.calibration for member in classifier.members]
+    parts += [member.adapter for member in classifier.members if member.adapter and not member.adapter.needs_rest]
+    known = {name for part in parts if part is not None for name in part.people.names}
     if known and (new := set(trials.subjects.tolist()) - known):
         notice(
             f"The model has personal weights for {listing(sorted(known), 4)}, and none for {listing(sorted(new), 4)}. "

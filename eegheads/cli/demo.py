@@ -7,7 +7,7 @@ from pathlib import Path
 from eegheads.data.simulate import simulate
 from eegheads.evaluation.experiment import fit
 from eegheads.models.auto import AutoBackbone, AutoHead
-from eegheads.models.single import EEGClassifier
+from eegheads.models.network import EEGClassifier
 from eegheads.training.building import build_model
 from eegheads.utils.devices import Device
 

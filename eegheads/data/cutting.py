@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -12,7 +12,8 @@ from eegheads.data.recording import Recording
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.features import Signal
 from eegheads.signals.channels import match_channels
-from eegheads.signals.filters import Filter, rate_ratio, resample
+from eegheads.signals.filters import rate_ratio, resample
+from eegheads.signals.steps import Step, apply_steps
 from eegheads.signals.units import LARGEST
 
 _BLOCK_NUMBERS = 2**22  # a long recording is read in blocks of about this many samples
@@ -149,33 +150,26 @@ def _plan_epochs(recording: Recording, cut: Cut, picks: np.ndarray, labels: np.n
 
 
 def read_trials(
-    recording: Recording, plan: Plan, signal: Signal, filters: Sequence[Filter], gain: float
+    recording: Recording, plan: Plan, signal: Signal, filters: Sequence[Step], gain: float
 ) -> Iterator[np.ndarray]:
     """The planned trials in chunks, with the channels and rate of `signal`. Filters act before the cutting.
 
     Each stretch between two joins is filtered and resampled alone.
     """
-    sfreq = recording.signal.sfreq
+    sfreq, as_recorded = recording.signal.sfreq, replace(recording.signal, ch_names=signal.ch_names)
     channels = match_channels(signal.ch_names, recording.signal.ch_names, recording.name)
 
     def stored(start: int, stop: int) -> np.ndarray:
         return recording.read(start, stop)[..., channels, :].astype(np.float64) * gain
 
     def prepared(x: np.ndarray) -> np.ndarray:
-        for apply in filters:
-            x = apply(x, sfreq)
-        return resample(x, sfreq, signal.sfreq)
-
-    def window(x: np.ndarray, sample: int) -> np.ndarray:
-        first = max(0, min(sample, x.shape[-1] - signal.n_times))
-        return resample(x[..., first : first + signal.n_times], 1, 1, signal.n_times)
+        return resample(apply_steps(filters, x, as_recorded), sfreq, signal.sfreq)
 
     if recording.n_epochs is not None:
         for span in spans(recording.n_epochs, len(channels) * recording.signal.n_times):
-            chosen = plan.picks[(plan.picks >= span.start) & (plan.picks < span.stop)]
-            if len(chosen):
+            if len(chosen := plan.picks[(plan.picks >= span.start) & (plan.picks < span.stop)]):
                 _require_finite(x := stored(span.start, span.stop), recording, signal.ch_names, span.start)
-                yield window(prepared(x)[chosen - span.start], round(plan.starts[0] * signal.sfreq))
+                yield _window(prepared(x)[chosen - span.start], round(plan.starts[0] * signal.sfreq), signal)
         return
     margin = max((settings.settling for settings in filters), default=0.0 if sfreq == signal.sfreq else 1.0)
     block_seconds = max(_BLOCK_NUMBERS / (len(channels) * sfreq), 4 * margin)
@@ -197,8 +191,13 @@ def read_trials(
             begin, end = edges[stretch_of[rows[0]] :][:2].tolist()
             stretch, (whole, part) = prepared(x[:, begin:end]), divmod((first + begin) * ratio, 1)
             places = np.round((first + at[rows]) * float(ratio) - float(part)).astype(int) - whole
-            for span in spans(len(rows), len(channels) * signal.n_times):
-                yield np.stack([window(stretch, place) for place in places[span]])
+            batches = (places[span] for span in spans(len(rows), len(channels) * signal.n_times))
+            yield from (np.stack([_window(stretch, place, signal) for place in batch]) for batch in batches)
+
+
+def _window(x: np.ndarray, sample: int, signal: Signal) -> np.ndarray:
+    first = max(0, min(sample, x.shape[-1] - signal.n_times))
+    return resample(x[..., first : first + signal.n_times], 1, 1, signal.n_times)
 
 
 def _require_finite(x: np.ndarray, recording: Recording, names: Sequence[str], start: int) -> None:

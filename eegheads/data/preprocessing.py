@@ -1,20 +1,24 @@
 """What a model must remember to turn a raw recording into the trials that it was trained on."""
 
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass, field
+from collections.abc import Callable, Iterator
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Self
 
 import numpy as np
 
 from eegheads.data.read_options import Cut
 from eegheads.data.trials import Trials
-from eegheads.signals.filters import Filter
+from eegheads.features import Signal
+from eegheads.signals.channels import match_channels
+from eegheads.signals.filters import resample
+from eegheads.signals.steps import Step, apply_steps
 
 
 @dataclass(frozen=True)
 class Preprocessing:
     cut: Cut = field(default_factory=Cut)
-    filters: tuple[Filter, ...] = ()
+    #: The `steps`, under the name that `Trials` and pickled models have for them.
+    filters: tuple[Step, ...] = ()
     gain: float | None = None
     #: The columns that the training labels came from, if they came from any.
     label_names: tuple[str, ...] = ()
@@ -25,14 +29,32 @@ class Preprocessing:
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> Self:
-        filters, names = tuple(Filter(**each) for each in config["filters"]), config.get("label_names", ())
-        return cls(Cut(**config["cut"]), filters, config["gain"], tuple(map(str, names)))
+        steps, names = tuple(map(Step.from_config, config["steps"])), config.get("label_names", ())
+        return cls(Cut(**config["cut"]), steps, config["gain"], tuple(map(str, names)))
 
     @property
     def config(self) -> dict[str, Any]:
-        return asdict(self)
+        steps = [step.config for step in self.steps]
+        return {"cut": asdict(self.cut), "steps": steps, "gain": self.gain, "label_names": self.label_names}
 
-    def chunks(self, trials: Trials) -> Iterator[np.ndarray]:
-        """Filtered trials. Data of arbitrary unit get the factor of the training data, not one of their own."""
-        factor = self.gain / trials.gain if self.gain and trials.gain else 1.0
-        return (x * factor for x in trials.with_filters(self.filters).chunks())
+    @property
+    def steps(self) -> tuple[Step, ...]:
+        return self.filters
+
+    def bind(self, signal: Signal, to: Signal | None = None) -> Callable[[np.ndarray], np.ndarray]:
+        """Gain and steps for (trials, channels, samples) of `signal`, and then the channels and rate of `to`."""
+        to = to or signal
+        channels = match_channels(to.ch_names, signal.ch_names)
+
+        def prepare(x: np.ndarray) -> np.ndarray:
+            x = apply_steps(self.steps, x * self.gain if self.gain else x, signal)
+            length = max(1, round(x.shape[-1] / signal.sfreq * to.sfreq))
+            return resample(x[:, channels], signal.sfreq, to.sfreq, length)
+
+        return prepare
+
+    def chunks(self, trials: Trials, to: Signal | None = None) -> Iterator[np.ndarray]:
+        """The same for `Trials`, which take the steps on their continuous recording where they have one."""
+        # Data of arbitrary unit get the factor of the training data, not one of their own.
+        remaining = replace(self, filters=(), gain=self.gain / trials.gain if self.gain and trials.gain else None)
+        return map(remaining.bind(trials.signal, to), trials.with_filters(self.steps).chunks())

@@ -24,7 +24,7 @@ from eegheads.data.source import Source
 from eegheads.data.tables import to_number
 from eegheads.errors import EEGHeadsError, MissingError, listing
 from eegheads.features import Signal
-from eegheads.signals.filters import Filter
+from eegheads.signals.steps import Filter, Step, apply_steps
 
 _COLUMNS = ("rows", "labels", "subjects", "sessions", "runs", "recordings", "onsets", "ends", "datasets")
 
@@ -76,7 +76,7 @@ class Trials:
         metadata: Further columns with a value for each trial, such as those of participants.tsv.
         account: What became of the `files` and `channels` that were given, and the `dropped_trials` by reason.
         cut: The events, window and other choices that the trials were read with. A model remembers them.
-        filters: The filters that the trials have been through.
+        filters: The filters and other steps that the trials have been through.
         gain: The factor that data of arbitrary unit were scaled by, or None.
         store: The samples that subsets share. Read `x` instead.
         rows: Each trial's row of `store`.
@@ -106,7 +106,7 @@ class Trials:
     onsets: np.ndarray
     ends: np.ndarray
     cut: Cut = field(default_factory=Cut)
-    filters: tuple[Filter, ...] = ()
+    filters: tuple[Step, ...] = ()
     gain: float | None = None
     source: Source | None = None
     find_rest: Callable[[], Trials | None] = field(default_factory=_Rest)
@@ -131,7 +131,7 @@ class Trials:
         rest: str | Path | None = None,
         allow_gaps: bool = False,
         skip_bad: bool = False,
-        filters: Sequence[Filter] = (),
+        filters: Sequence[Step] = (),
         usual: Cut | None = None,
     ) -> Trials:
         """Read recordings, and cut them into trials.
@@ -252,10 +252,8 @@ class Trials:
                 f"The labels have shape {np.shape(labels)}, which {len(label_names)} label_names do not fit."
             )
         columns = checked_columns({} if metadata is None else metadata, len(trials))
-        trials.label_names, trials.metadata = (
-            tuple(label_names),
-            {key: np.array(cells, object) for key, cells in columns.items()},
-        )
+        trials.label_names = tuple(label_names)
+        trials.metadata = {key: np.array(cells, object) for key, cells in columns.items()}
         if rest is not None and not isinstance(rest, Trials):
             rest = cls._from_recording(from_array("rest", rest, None, sfreq, ch_names, unit, subjects=subjects))
         return trials if rest is None else trials.with_rest(rest)
@@ -265,19 +263,14 @@ class Trials:
         return cls._from_source(Source([Entry(recording.name, lambda cut: recording)], Cut()))
 
     @classmethod
-    def _from_source(cls, source: Source, filters: tuple[Filter, ...] = ()) -> Trials:
+    def _from_source(cls, source: Source, filters: tuple[Step, ...] = ()) -> Trials:
         store = source.read(filters)
         continuous = bool(np.isfinite(source.columns["onsets"]).any())
         if continuous:
             store.flags.writeable = False  # filtering reads the recording again, and would miss an edit
-        cut = source.cut_to_remember()
-        known: dict[str, Any] = {
-            "cut": cut,
-            "filters": filters,
-            "gain": source.gain,
-            "source": source if continuous else None,
-        }
+        known: dict[str, Any] = {"cut": source.cut_to_remember(), "filters": filters, "gain": source.gain}
         known |= {"account": source.account, "metadata": source.metadata, "label_names": source.label_names}
+        known["source"] = source if continuous else None
         return cls(store, np.arange(len(store)), source.signal, **source.columns, **known)
 
     @property
@@ -430,7 +423,7 @@ class Trials:
         alone = replace(self, source=None, find_rest=_Rest())
         return alone if self.source is None else replace(alone, store=self.source.read(), filters=())
 
-    def with_filters(self, filters: Sequence[Filter]) -> Trials:
+    def with_filters(self, filters: Sequence[Step]) -> Trials:
         """Apply the filters that these trials have not been through yet.
 
         Args:
@@ -444,11 +437,5 @@ class Trials:
             return self
         if self.source is not None:
             return replace(self, store=self.source.read(self.filters + new), filters=self.filters + new)
-
-        def filtered(x: np.ndarray) -> np.ndarray:
-            for apply in new:
-                x = apply(x, self.signal.sfreq)
-            return x
-
-        store = collect(map(filtered, self.chunks()), len(self))
+        store = collect((apply_steps(new, x, self.signal) for x in self.chunks()), len(self))
         return replace(self, store=store, rows=np.arange(len(self)), filters=self.filters + new)

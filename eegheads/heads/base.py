@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from eegheads.errors import EEGHeadsError
 from eegheads.features import Features, FeatureSpec
 from eegheads.hub.format import Saved, prefixed
+from eegheads.layers.lorentz import Prototypes
 from eegheads.layers.norms import Standardize
 from eegheads.layers.part import Part
 from eegheads.layers.regroup import Regroup, TimeCourse
@@ -41,10 +42,6 @@ class Head(Part):
             trial, and the ridge solver can fit the head.
         surroundings: Set by the model around this head. It gives what must be saved with the head to build that model
             again.
-
-    Methods:
-        defaults: The class's options with their default values.
-        describe: The first line of the class's docstring, as `eegheads list` shows it.
     """
 
     classifier: nn.Module
@@ -129,8 +126,8 @@ class Head(Part):
     def stand_alone(self) -> None:
         """Let each output have a meaning of its own, as regression needs. Most layers are that way already."""
         for module in self.modules():
-            if hasattr(module, "mirrored"):
-                module.mirrored = True  # type: ignore[assignment]
+            if isinstance(module, Prototypes):
+                module.mirrored = True
 
     def extra_loss(self) -> Tensor | None:
         """A term that the last training-mode forward pass adds to the loss, if any."""

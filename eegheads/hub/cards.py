@@ -134,7 +134,7 @@ def render_card(
         source=json.dumps(repo_id or "."),
         signal=signal,
         cut=preprocessing.get("cut"),
-        filters=signal and filters_in_words(config.get("filters", preprocessing.get("filters", ())), signal["sfreq"]),
+        filters=signal and filters_in_words(config.get("steps", preprocessing.get("steps", ())), signal["sfreq"]),
         members=members,
         rows=_rows(config, steps),
         steps=list(dict.fromkeys(step for own in steps for step in own)),

@@ -16,7 +16,7 @@ from torch import Tensor
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing
 from eegheads.utils.files import read_text, replacing, write_bytes, write_text
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 CONFIG, WEIGHTS, CARD = "config.json", "model.safetensors", "README.md"
 PEFT_FILES = ("adapter_config.json", "adapter_model.safetensors")
 _NEXT_CONFIG = ".config.next.json"
@@ -136,19 +136,28 @@ def read_config(folder: Path) -> dict[str, Any] | None:
             f"{path} has format version {config['format_version']!r}, and this eegheads reads up to "
             f"{FORMAT_VERSION}. Upgrade eegheads to open a newer format."
         )
-    return _from_version_1(config) if config["format_version"] == 1 else config
-
-
-def _from_version_1(config: dict[str, Any]) -> dict[str, Any]:
-    """Version 1 knew one task, and did not name it. Some of its parts had fewer options."""
     members = config["members"] if isinstance(config.get("members"), list) else []
     for each in (config, *members):
-        if isinstance(each, dict) and "labels" in each:
-            each["task"] = {"name": "classification"}
-        for kind in ("backbone", "head"):
-            with suppress(KeyError, TypeError):  # either may be absent, and a damaged one is refused when it is built
-                each[kind]["options"] = _OPTIONS_OF_VERSION_1[kind, each[kind]["name"]] | each[kind]["options"]
-    return config | {"format_version": 2}
+        if config["format_version"] == 1:
+            _from_version_1(each)
+        _from_version_2(each)
+    return config | {"format_version": FORMAT_VERSION}
+
+
+def _from_version_1(config: Any) -> None:
+    """Version 1 knew one task, and did not name it. Some of its parts had fewer options."""
+    if isinstance(config, dict) and "labels" in config:
+        config["task"] = {"name": "classification"}
+    for kind in ("backbone", "head"):
+        with suppress(KeyError, TypeError):  # either may be absent, and a damaged one is refused when it is built
+            config[kind]["options"] = _OPTIONS_OF_VERSION_1[kind, config[kind]["name"]] | config[kind]["options"]
+
+
+def _from_version_2(config: Any) -> None:
+    """Version 2 knew one kind of step, and did not name it. A blend has its steps at the top."""
+    with suppress(KeyError, TypeError, AttributeError):
+        section = config.get("preprocessing", config)
+        section["steps"] = [{"name": "filter", **each} for each in section.pop("filters")]
 
 
 def load_strictly(module: torch.nn.Module, tensors: Mapping[str, Tensor], source: object) -> None:

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from eegheads.errors import EEGHeadsError, notice
+from eegheads.features import Domain
 from eegheads.hub.format import Saved, models_in
 
 ROSTER = "roster"
@@ -44,7 +45,7 @@ def only_people(tensors: Mapping[str, Tensor], keep: Callable[[str], bool]) -> d
 
 def belongs_to(subject: str) -> Callable[[str], bool]:
     """A subject's own name, and those of their domains."""
-    return lambda name: subject in (name, name.rpartition("/")[0])
+    return lambda name: subject in (name, Domain.parse(name).subject)
 
 
 def without_people(saved: Saved) -> Saved:
@@ -58,7 +59,7 @@ def without_people(saved: Saved) -> Saved:
         )
     personal = {name for prefix, names in tables.items() if prefix.endswith(".people.") for name in names}
     domains = {name for prefix, names in tables.items() if not prefix.endswith(".people.") for name in names}
-    everyone = personal | {domain.rpartition("/")[0] for domain in domains}
+    everyone = personal | {Domain.parse(domain).subject for domain in domains}
     for origin in origins:
         if "subjects" in origin:  # the key stays, since an empty origin means weights that were never trained
             everyone.update(origin["subjects"])

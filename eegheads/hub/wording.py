@@ -34,9 +34,13 @@ def joined(items: Iterable[object], last: str = "and") -> str:
 
 
 def filters_in_words(filters: Iterable[dict], sfreq: float) -> list[str]:
-    """What each of a config's `filters` does at this rate, where an edge past the Nyquist frequency is left open."""
+    """What each of a config's `steps` does at this rate, where an edge past the Nyquist frequency is left open."""
     found = []
     for each in filters:
+        if each.get("name", "filter") != "filter":
+            options = ", ".join(f"{key} {value}" for key, value in each.items() if key != "name")
+            found.append(f"{each['name']} ({options})" if options else each["name"])
+            continue
         low, high = each["band"] or (0, sfreq)
         if low and high < sfreq / 2:
             found.append(f"{low:g}–{high:g} Hz band-pass")

@@ -51,7 +51,5 @@ class TrialDataset(torch.utils.data.Dataset):
         return len(self.x)
 
     def __getitem__(self, index: int) -> dict[str, Tensor]:
-        return {
-            "x": torch.from_numpy(np.array(self.x[index])),
-            **{key: rows[index] for key, rows in self.columns.items()},
-        }
+        x = torch.from_numpy(np.array(self.x[index]))
+        return {"x": x, **{key: rows[index] for key, rows in self.columns.items()}}

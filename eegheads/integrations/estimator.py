@@ -167,10 +167,8 @@ class EEGEstimator(ClassifierMixin, BaseEstimator):
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.input_tags.two_d_array, tags.input_tags.three_d_array = False, True
-        tags.target_tags.multi_output, tags.classifier_tags.multi_label = (
-            self.task != "classification",
-            self.task == "multilabel",
-        )
+        tags.target_tags.multi_output = self.task != "classification"
+        tags.classifier_tags.multi_label = self.task == "multilabel"
         if self.task == "regression":
             tags.estimator_type, tags.classifier_tags, tags.regressor_tags = "regressor", None, RegressorTags()
         return tags

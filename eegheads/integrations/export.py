@@ -1,7 +1,5 @@
 """A model as a `torch.export` program, which runs without this library."""
 
-from contextlib import nullcontext
-
 import torch
 from torch import Tensor, nn
 
@@ -13,14 +11,10 @@ from eegheads.models.base import Model
 class _Network(nn.Module):
     def __init__(self, model: Model) -> None:
         super().__init__()
-        self.backbone, self.head, self.task = model.backbone, model.head, model.task
-        self.tap, self.calibration = model.tap, model.calibration
+        self.model = model
 
     def forward(self, x: Tensor) -> Tensor:
-        with self.tap.applied(self.backbone.blocks_in_order()) if self.tap else nullcontext():
-            embedding = self.head.embed(self.backbone(x))
-        outputs = self.head.classifier(embedding)
-        return self.task.finished(self.calibration(outputs, embedding) if self.calibration else outputs)
+        return self.model.task.finished(self.model.answer(x)[1])
 
 
 def export_model(model: Model, subject: str | None = None) -> torch.export.ExportedProgram:
@@ -42,6 +36,7 @@ def export_model(model: Model, subject: str | None = None) -> torch.export.Expor
         layer.pool(layer.domains.names)
     for name in plain.subjects:  # the program reads only the first row, and the others describe people
         plain.remove_subject(name)
+    plain.aligner = None  # it acts before the program, which need not carry its statistics
     for module in plain.modules():
         for name, parameter in module.named_parameters(recurse=False):
             if hasattr(parameter, "manifold"):

@@ -16,7 +16,7 @@ from eegheads.heads.base import HEADS, Head
 from eegheads.layers.modes import evaluating
 from eegheads.layers.part import Part
 from eegheads.models.auto import AutoBackbone, AutoHead
-from eegheads.models.single import EEGClassifier
+from eegheads.models.network import EEGClassifier
 from eegheads.utils.devices import forked_rng
 from eegheads.utils.registry import Class, Registry
 

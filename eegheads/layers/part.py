@@ -27,8 +27,10 @@ class Part(nn.Module, Saveable):
 
     @classmethod
     def defaults(cls) -> dict[str, Any]:
+        """The class's options with their default values."""
         return {name: inspect.signature(cls.__init__).parameters[name].default for name in option_types(cls)}
 
     @classmethod
     def describe(cls) -> str:
+        """The first line of the class's docstring, as `eegheads list` shows it."""
         return (inspect.getdoc(cls) or "").partition("\n")[0]

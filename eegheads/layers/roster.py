@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from eegheads.errors import EEGHeadsError
+from eegheads.features import Domain
 from eegheads.hub.privacy import ROSTER, decode_names, encode_names
 
 
@@ -65,7 +66,7 @@ class Roster(nn.Module):
         return list(self._row_of)
 
     def __contains__(self, name: object) -> bool:
-        return name in self._row_of
+        return isinstance(name, str) and self.row(name) > 0
 
     def __getitem__(self, table: str) -> Tensor:
         return getattr(self, table)
@@ -79,7 +80,10 @@ class Roster(nn.Module):
         Returns:
             The number of their row, or 0 if they have none.
         """
-        return self._row_of.get(name, 0)  # type: ignore[arg-type]
+        if name is None:
+            return 0
+        # Before format 3, a domain's key was its two parts as they are, with nothing escaped.
+        return self._row_of.get(name) or self._row_of.get("/".join(Domain.parse(str(name))), 0)
 
     def rows(self, names: Iterable[str | None]) -> Tensor:
         """Find the rows of a batch.
@@ -98,7 +102,7 @@ class Roster(nn.Module):
         Args:
             names: People or sessions. Those that have a row already keep it, and None is skipped.
         """
-        if new := [str(name) for name in dict.fromkeys(names) if name is not None and name not in self]:
+        if new := [str(name) for name in dict.fromkeys(names) if name is not None and str(name) not in self]:
             self._arrange(self.names + new)
 
     def remove(self, names: Iterable[str]) -> None:
@@ -107,8 +111,8 @@ class Roster(nn.Module):
         Args:
             names: People or sessions. Those that have no row are skipped.
         """
-        if leaving := set(names) & self._row_of.keys():
-            self._arrange([name for name in self.names if name not in leaving])
+        if leaving := set(map(self.row, names)) - {0}:
+            self._arrange([name for name, row in self._row_of.items() if row not in leaving])
 
     @torch.no_grad()
     def take(self, names: list[str], tables: Mapping[str, Tensor]) -> None:

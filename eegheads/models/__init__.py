@@ -2,4 +2,4 @@
 
 # `Model.from_pretrained` opens each kind of model by the class that has registered for it.
 from eegheads.models import blend as blend
-from eegheads.models import single as single
+from eegheads.models import network as network

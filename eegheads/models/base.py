@@ -1,44 +1,44 @@
 """What every model can do, whether it is one network or a blend of several."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import ExitStack, contextmanager
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import TYPE_CHECKING, Any, ClassVar, Self
 
 import numpy as np
 import torch
 from torch import nn
 
-from eegheads.adapters.base import SubjectAdapter
-from eegheads.backbones.base import Backbone
 from eegheads.backbones.feature_cache import FeatureMemo
-from eegheads.data.preprocessing import Preprocessing
 from eegheads.data.trials import Trials
-from eegheads.errors import EEGHeadsError
-from eegheads.features import Signal
-from eegheads.heads.base import Head
+from eegheads.errors import EEGHeadsError, listing, notice
+from eegheads.features import Domain, Signal
 from eegheads.hub.download import fetch_saved
 from eegheads.hub.format import Saved
-from eegheads.hub.saveable import Saveable
-from eegheads.layers.aligner import Aligner
-from eegheads.layers.calibration import Calibration
-from eegheads.layers.layer_tap import LayerTap
-from eegheads.models.adaptive import Adaptation
-from eegheads.models.network import NetworkMethods
+from eegheads.hub.privacy import belongs_to
+from eegheads.hub.saveable import Saveable, Snapshot
+from eegheads.layers.domains import domain_mode, per_domain
+from eegheads.layers.roster import Roster
+from eegheads.models.adaptive import Adaptation, domain_rosters, fit_domains, meet_subjects, require_rest, visit
+from eegheads.models.encoder import align_to
 from eegheads.models.online import OnlinePredictor
-from eegheads.models.people import PeopleMethods
-from eegheads.models.trainer_support import Switch, TrainerConfig
+from eegheads.models.saving import load_subject, subject_to_saved
+from eegheads.models.trainer_support import TrainerConfig
+from eegheads.signals.steps import Step
 from eegheads.tasks.base import Task
 from eegheads.tasks.classification import as_task
-from eegheads.tasks.subjects import subject_means
 from eegheads.utils.devices import Device, choose_device, device_of, placed
+from eegheads.utils.moved import old_names
+
+__getattr__ = old_names(__name__)
 
 
-class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
-    """The base of `EEGClassifier`, `EEGRegressor` and `Blend`.
+class Model(nn.Module, Saveable):
+    """The base of `Network` and `Blend`.
 
-    Every model predicts, adapts to people, runs online, and can be saved and pushed. Some attributes and methods need
-    one network, and are marked "Not on a blend". There a blend raises an error that points to its `members`.
+    Every model predicts, adapts to people, runs online, and can be saved and pushed. What needs one network is
+    described under `Network`. There a blend raises an error that points to its `members`.
 
     A *domain* is one session of one subject, named "subject/session". A model with input alignment or domain moments
     keeps statistics for each domain, which it can take from unlabelled trials.
@@ -47,19 +47,7 @@ class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
         task: What the outputs mean.
         evaluation: How the model was trained and how it scored. `fit` fills it, and the card shows it.
         adaptation: What `predict` does by default with a domain that it has not met; see `estimate`.
-        backbone: Turns a trial into tokens. Not on a blend.
-        head: Turns tokens into outputs. Not on a blend.
-        adapter: The subject adapter, or None. Not on a blend.
-        aligner: The input alignment with its statistics, or None. Not on a blend.
-        tap: What `read_layer` put in place, or None. For a learned mix, `tap.shares` says how much each block counts.
-            Not on a blend.
-        calibration: The closed-form corrections that `fit_subject` made for people, or None. Not on a blend.
-        rehearsal: How to weigh those corrections, by the number of trials. It is None unless the model was fitted in
-            closed form. Not on a blend.
-        preprocessing: The events, window and filters of the training data. Not on a blend.
-        tied_curvature: Whether the head uses the backbone's curvature; see `tie_curvature`. Not on a blend.
-        config: What the transformers Trainer reads from a model. The model's own settings are in `to_saved`. Not on a
-            blend.
+        filters: The filters and other steps that act on the continuous signal, before any that are a member's own.
         memo: Remembers the features of a frozen backbone while `fit` runs, and is otherwise None.
 
     Examples:
@@ -80,17 +68,7 @@ class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
     task: Task
     evaluation: dict[str, Any]
     adaptation: Adaptation
-    # The parts of one network. A blend has none of its own, and says so.
-    backbone: Backbone
-    head: Head
-    adapter: SubjectAdapter | None
-    aligner: Aligner | None
-    tap: LayerTap | None
-    calibration: Calibration | None
-    rehearsal: list[list[float]] | None
-    preprocessing: Preprocessing
-    tied_curvature: bool
-    config: TrainerConfig
+    filters: tuple[Step, ...]
     memo: FeatureMemo | None = None
 
     _kinds: ClassVar[dict[str, type["Model"]]] = {}
@@ -101,21 +79,22 @@ class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
         if kind is not None:
             Model._kinds[kind] = cls
 
+    if TYPE_CHECKING:  # the stand-ins for the names of `Network`, which a type checker cannot see
+
+        def __getattr__(self, name: str) -> Any: ...
+        def __setattr__(self, name: str, value: Any) -> None: ...
+
     def __setstate__(self, state: dict[str, Any]) -> None:
         if "task" not in state:  # pickled by a release that knew only classes
             state["task"] = as_task(state.pop("labels"))
-            state |= (
-                {"_weights": state.pop("weights")}
-                if "weights" in state
-                else {"config": TrainerConfig(), **dict.fromkeys(("tap", "calibration", "rehearsal"))}
-            )
+            if "weights" in state:
+                state["_weights"] = state.pop("weights")
+            else:
+                state |= {"config": TrainerConfig(), "tap": None, "calibration": None, "rehearsal": None}
         super().__setstate__(state)
 
     def __repr__(self) -> str:
-        return f"{type(self).__name__}({self._contents()}; {self.task})"
-
-    def _contents(self) -> str:
-        raise NotImplementedError
+        return f"{type(self).__name__}({' + '.join(filter(None, self.parts.values()))}; {self.task})"
 
     @property
     def labels(self) -> list[Any]:
@@ -134,7 +113,7 @@ class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
             model.task.labels = list(labels)
 
     @property
-    def members(self) -> list["Model"]:
+    def members(self) -> list[Any]:
         """The networks that answer. A single model is its own only member."""
         return [self]
 
@@ -150,18 +129,29 @@ class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
 
     @property
     def signal(self) -> Signal:
-        """The channels, rate and length of the trials that the model was built for."""
-        raise NotImplementedError
+        """The channels, rate and length of the trials that the model was built for.
+
+        A blend's is that of its first member with the most channels. `auto` puts those at the data's rate first.
+        """
+        return max((member.backbone.signal for member in self.members), key=lambda signal: len(signal.ch_names))
 
     @property
     def parts(self) -> dict[str, str | None]:
         """The names of the "backbone", the "head" and the "adapter", which is None without a subject adapter."""
-        raise NotImplementedError
+        kinds = zip(*((member.backbone, member.head, member.adapter) for member in self.members), strict=True)
+        names = (" + ".join(dict.fromkeys(part.name for part in each if part is not None)) or None for each in kinds)
+        return dict(zip(("backbone", "head", "adapter"), names, strict=True))
 
-    @property
-    def accepts_loss_kwargs(self) -> Switch:
-        """For the transformers Trainer: whether it should pass `num_items_in_batch` to `forward`. Not on a blend."""
-        return self.config.new_trainer(self.task.independent)
+    def require_single(self, purpose: str) -> None:
+        """Raise an error if the model is a blend.
+
+        Args:
+            purpose: What needs one network. The error message starts with it.
+        """
+        raise EEGHeadsError(
+            f"{purpose} needs a single network, and this model is a blend, whose members each take an input of their "
+            "own. Use one of model.members, or train one network with a recipe such as scratch."
+        )
 
     # Answering
 
@@ -177,7 +167,7 @@ class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
         Returns:
             Trials that are ready for `predict`.
         """
-        raise NotImplementedError
+        return self.members[0].load_trials(data, **reading)
 
     def filtered(self, trials: Trials) -> Trials:
         """Apply the filters that the training data went through. `predict` does this by itself.
@@ -188,7 +178,9 @@ class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
         Returns:
             The filtered trials, with their own channels and rate.
         """
-        raise NotImplementedError
+        if not isinstance(trials, Trials):
+            raise EEGHeadsError(f"Expected Trials, found {type(trials).__name__}. Use Trials.from_arrays or .load.")
+        return trials.with_filters(self.filters)
 
     def _estimate(self, trials: Trials, adaptation: Adaptation | None) -> np.ndarray:
         raise NotImplementedError
@@ -250,8 +242,8 @@ class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
         Returns:
             Each subject's name with a class, a number, or a list where there are several labels.
         """
-        means = subject_means(self.estimate(trials, adaptation, device), trials.subjects)
-        return dict(zip(map(str, np.unique(trials.subjects)), self.task.answers(means).tolist(), strict=True))
+        estimates, people = self.estimate(trials, adaptation, device), trials.identity.groups("subject")
+        return dict(zip(people.names.tolist(), self.task.answers(people.mean(estimates)).tolist(), strict=True))
 
     def combine(self, probabilities: Sequence[np.ndarray]) -> np.ndarray:
         """Join the estimates of the `members` into those of the model, by their `weights`.
@@ -266,10 +258,6 @@ class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
         return self.task.estimates(np.sum(list(outputs), 0))
 
     def _embed(self, trials: Trials) -> np.ndarray:
-        raise NotImplementedError
-
-    def _embed_and_answer(self, trials: Trials) -> tuple[np.ndarray, np.ndarray]:
-        """The head's embeddings, and the estimates without any closed-form calibration."""
         raise NotImplementedError
 
     def embed(self, trials: Trials, device: Device = None) -> np.ndarray:
@@ -298,9 +286,191 @@ class Model(PeopleMethods, NetworkMethods, nn.Module, Saveable):
                 new name gets statistics of its own as the trials arrive.
 
         Returns:
-            The predictor, whose `predict` takes one array of (channels, samples) in microvolts.
+            The predictor, whose `predict` takes one array of (channels, samples); see its `estimate`.
         """
         return OnlinePredictor(self, signal, subject, session)
+
+    # People and their sessions
+
+    @property
+    def adaptive(self) -> bool:
+        """Whether the model keeps statistics for each domain."""
+        return any(map(domain_rosters, self.members))
+
+    @property
+    def subjects(self) -> list[str]:
+        """The people who have weights or statistics of their own here."""
+        parts = [part for member in self.members for part in (member.adapter, member.calibration) if part is not None]
+        personal = {name for part in parts for name in part.people.names}
+        return sorted(personal | {Domain.parse(key).subject for key in self.known_domains})
+
+    @property
+    def known_domains(self) -> set[str]:
+        """The domains that have statistics of their own here, each as "subject/session"."""
+        return {key for member in self.members for roster in domain_rosters(member) for key in roster.names}
+
+    def new_domains(self, trials: Trials) -> list[str]:
+        """The domains that the model would have to adapt to.
+
+        Args:
+            trials: Trials of any people.
+
+        Returns:
+            The sorted names of those of their domains that lack statistics here; none if the model is not `adaptive`.
+        """
+        adaptive = list(filter(None, map(domain_rosters, self.members)))
+        keys = np.unique(trials.domains).tolist() if adaptive else []
+        return [key for key in keys if not all(any(key in roster for roster in rosters) for rosters in adaptive)]
+
+    def adapt(self, trials: Trials) -> Self:
+        """Fit and keep what new people and sessions need: their alignment, moments and features of rest.
+
+        It reads no label, and leaves the people and sessions that the model knows alone. If there is nothing to fit, a
+        notice says so. To learn from a person's labels, use `fit_subject`.
+
+        Args:
+            trials: Trials of the newcomers. A session needs at least four, and a hypernetwork needs `trials.rest`.
+
+        Returns:
+            This model, changed in place.
+        """
+        trials = self.filtered(trials)
+        for member in self.members:
+            require_rest(member, trials, everyone=False)
+        if not self.meet(trials):
+            needy = self.adaptive or any(member.adapter and member.adapter.needs_rest for member in self.members)
+            reason = "there is no one new to fit" if needy else "the model has no alignment or moments"
+            notice(f"Nothing was adapted: {reason}.")
+        return self
+
+    def meet(self, trials: Trials) -> list[str]:
+        """Fit and keep what `adapt` does, but raise no error where rest is missing, and say who was added.
+
+        Args:
+            trials: Trials of the newcomers. Their labels are not read.
+
+        Returns:
+            The names of the subjects and domains that were added.
+        """
+        trials = self.filtered(trials)
+        added = (meet_subjects(member, trials) + fit_domains(member, trials) for member in self.members)
+        return list(dict.fromkeys(name for names in added for name in names))
+
+    @contextmanager
+    def visiting(self, trials: Trials, adaptation: Adaptation | None = None) -> Iterator[list[str]]:
+        """Adapt to whoever is new for the length of a `with` block, and then forget them again.
+
+        Args:
+            trials: Trials of the visitors. Their labels are not read.
+            adaptation: With "none", no statistics are fitted for new domains. The default is `model.adaptation`.
+
+        Returns:
+            A context manager that gives the names of the domains that were fitted.
+        """
+        trials = self.filtered(trials)
+        with ExitStack() as visits:
+            fitted = [visits.enter_context(visit(member, trials, adaptation)) for member in self.members]
+            yield sorted({key for keys in fitted for key in keys})
+
+    def update(self, trials: Trials) -> None:
+        """Fold more trials into the running statistics of their domains, whether those are known or new.
+
+        Args:
+            trials: The trials. Their labels are not read.
+        """
+        self.align_to(trials := self.filtered(trials), np.unique(trials.domains).tolist())
+        for member in filter(per_domain, self.members):
+            with domain_mode(member, "update"):
+                member.logits(member.prepare(trials))
+
+    def align_to(self, trials: Trials, domains: Sequence[str]) -> None:
+        """Fold trials into the statistics of the input alignment. A model without alignment does nothing.
+
+        Args:
+            trials: The trials. Their labels are not read.
+            domains: Which of their domains to use, each as "subject/session".
+        """
+        trials = self.filtered(trials)
+        for member in self.members:
+            align_to(member, trials, domains)
+
+    def require_subject(self, subject: str) -> None:
+        """Raise an error that lists the known people, unless this one is among them.
+
+        Args:
+            subject: A name that should be in `subjects`.
+        """
+        if subject not in (known := self.subjects):
+            raise EEGHeadsError(f"The model knows no subject {subject!r}. It knows: {listing(known)}.")
+        if doubles := [name for name in known if Domain.parse(name).subject == subject]:
+            notice(f"{listing(doubles)}: taken for other people than {subject}. In an old file they may be sessions.")
+
+    def remove_subject(self, subject: str) -> None:
+        """Forget one person's own weights, calibration and statistics. What they taught the shared weights stays.
+
+        Args:
+            subject: A name from `subjects`.
+        """
+        self.require_subject(subject)
+        for roster in (module for module in self.modules() if isinstance(module, Roster)):
+            roster.remove(filter(belongs_to(subject), roster.names))
+
+    def add_adapter(self, name: str, **options: Any) -> Self:
+        """Give each subject weights of their own. A fresh adapter changes no answer.
+
+        Args:
+            name: An adapter such as "subject-lora", a preset such as "subject-lora-small", or a preset's .toml file.
+            **options: The adapter's options, such as `rank`.
+
+        Returns:
+            This model, changed in place. In a blend, each member gets an adapter.
+        """
+        raise NotImplementedError
+
+    def subject_adapter(self, subject: str) -> Snapshot:
+        """Take out all that belongs to one person: their weights, calibration and the statistics of their sessions.
+
+        Args:
+            subject: A name from `subjects`.
+
+        Returns:
+            A copy that has `save_pretrained` and `push_to_hub`. `load_subject` reads it back.
+        """
+        self.require_subject(subject)
+        parts = [subject_to_saved(member, subject) for member in self.members]
+        alone = self.members == [self]
+        return Snapshot(parts[0] if alone else Saved.of_members({"kind": "subject", "subject": subject}, parts))
+
+    def load_subject(self, source: str | Path, **hub: Any) -> str:
+        """Add a person whom `subject_adapter` saved. It must have come from a model with the same shared weights.
+
+        Args:
+            source: A folder or a Hub id.
+            **hub: As in `from_pretrained`.
+
+        Returns:
+            The person's name. Their trials must carry that name to get their weights.
+        """
+        return load_subject(self, fetch_saved(source, **hub), source)
+
+    def merged(self, subject: str | None = None) -> Self:
+        """A plain copy, with any shared LoRA and one person's adapter folded into the ordinary weights.
+
+        Args:
+            subject: Whose weights and calibration to fold in; everyone else is then removed from the copy. With None,
+                the copy gets the weights that serve a stranger.
+
+        Returns:
+            The copy, in evaluation mode. This model does not change.
+        """
+        if subject is not None:
+            self.require_subject(subject)
+        plain = copy.deepcopy(self).eval()
+        for member in plain.members:
+            member._merge(subject if subject in member.subjects else None)
+        for other in set(plain.subjects) - {subject} if subject is not None else ():
+            plain.remove_subject(other)
+        return plain
 
     # Loading
 

@@ -1,10 +1,9 @@
 """Several models that answer as one: what the recipe `auto` makes."""
 
 import copy
-from collections.abc import Callable, Iterator, Sequence
-from contextlib import ExitStack, contextmanager
-from dataclasses import asdict, replace
-from pathlib import Path
+import inspect
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -12,31 +11,19 @@ from torch import nn
 
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing
-from eegheads.features import Signal
 from eegheads.hub.format import Saved
 from eegheads.models.adaptive import Adaptation
 from eegheads.models.auto import rebuilding
 from eegheads.models.base import Model
+from eegheads.models.network import Network
 from eegheads.models.saving import task_in
-from eegheads.signals.filters import Filter
+from eegheads.signals.steps import Step
 from eegheads.tasks.base import Task
 from eegheads.tasks.classification import as_task
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
-_PARTS = (
-    "backbone",
-    "head",
-    "adapter",
-    "aligner",
-    "tap",
-    "calibration",
-    "rehearsal",
-    "preprocessing",
-    "tied_curvature",
-    "config",
-    "accepts_loss_kwargs",
-)
+_PARTS = {*inspect.get_annotations(Network), "accepts_loss_kwargs"}
 
 
 class _NoSuchPart(EEGHeadsError, AttributeError):
@@ -51,15 +38,12 @@ def _refuse_part(name: str) -> None:
 class Blend(Model, kind="blend"):
     """A weighted sum of the outputs of several models. The recipe `auto` makes one.
 
-    It has the methods of `Model`, except those that are marked "Not on a blend". Use those on its `members`.
+    It has the methods of `Model`, but not those of `Network`. Use those on its `members`.
 
     Args:
         labels: The classes, or a `Task`.
         members: Single models with that task and those labels.
         weights: The factor on each member's outputs. They need not sum to one.
-
-    Attributes:
-        filters: The filters that act on the continuous signal, before each member's own.
 
     Examples:
         >>> from eegheads import Blend, build_model, simulate
@@ -85,11 +69,8 @@ class Blend(Model, kind="blend"):
         _refuse_part(name)
         super().__setattr__(name, value)
 
-    def require_single(self, purpose: str) -> None:
-        raise self._refusal(purpose)
-
     def set_members(
-        self, members: Sequence[Model], weights: Sequence[float], filters: Sequence[Filter] | None = None
+        self, members: Sequence[Model], weights: Sequence[float], filters: Sequence[Step] | None = None
     ) -> None:
         """Replace the members and their weights.
 
@@ -107,16 +88,16 @@ class Blend(Model, kind="blend"):
                 f"The members of a blend need its task and its labels, in its order: {listing(self.labels)}."
             )
         if filters is None:
-            own = [member.preprocessing.filters for member in members]
+            own = [member.filters for member in members]
             filters = [each for each in own[0] if all(each in others for others in own)] if own else []
         self._members, self._weights, self.filters = nn.ModuleList(members), weights, tuple(filters)
 
-    def _contents(self) -> str:
+    def __repr__(self) -> str:
         names = dict.fromkeys(member.backbone.name for member in self.members) if self._members else ()
-        return f"{len(self._members)} members: {listing(names)}"
+        return f"{type(self).__name__}({len(self._members)} members: {listing(names)}; {self.task})"
 
     @property
-    def members(self) -> list[Model]:
+    def members(self) -> list[Network]:
         if not self._members:
             raise EEGHeadsError("This blend has no members yet. Fit it with the recipe auto.")
         return list(self._members)  # type: ignore[arg-type]
@@ -139,21 +120,8 @@ class Blend(Model, kind="blend"):
         for member in self.members:
             member.adaptation = adaptation
 
-    @property
-    def signal(self) -> Signal:
-        """The signal of the first member with the most channels. `auto` puts those that keep the data's rate first."""
-        return max((member.signal for member in self.members), key=lambda signal: len(signal.ch_names))
-
-    @property
-    def parts(self) -> dict[str, str | None]:
-        names = {key: dict.fromkeys(m.parts[key] for m in self.members) for key in self.members[0].parts}
-        return {key: " + ".join(filter(None, each)) or None for key, each in names.items()}
-
-    def load_trials(self, data: str | Path, **reading: Any) -> Trials:
-        return self.members[0].load_trials(data, **reading)
-
     def filtered(self, trials: Trials) -> Trials:
-        return replace(trials.with_filters(self.filters), source=None) if isinstance(trials, Trials) else trials
+        return replace(super().filtered(trials), source=None)
 
     def _estimate(self, trials: Trials, adaptation: Adaptation | None) -> np.ndarray:
         trials = trials if (adaptation or self.adaptation) == "online" else self.filtered(trials)
@@ -165,62 +133,15 @@ class Blend(Model, kind="blend"):
             [w * self.task.outputs(m.estimate(trials)) for w, m in zip(self.weights, self.members, strict=True)]
         )
 
-    def adapt(self, trials: Trials) -> Self:
-        trials = self.filtered(trials)
-        needy = [m for m in self.members if m.adaptive or (m.adapter is not None and m.adapter.needs_rest)]
-        for member in needy or self.members[:1]:
-            member.adapt(trials)
-        return self
-
-    def meet(self, trials: Trials) -> list[str]:
-        trials = self.filtered(trials)
-        return sorted({name for member in self.members for name in member.meet(trials)})
-
-    @contextmanager
-    def visiting(self, trials: Trials, adaptation: Adaptation | None = None) -> Iterator[list[str]]:
-        trials = self.filtered(trials)
-        with ExitStack() as visits:
-            yield sorted({name for m in self.members for name in visits.enter_context(m.visiting(trials, adaptation))})
-
-    def update(self, trials: Trials) -> None:
-        trials = self.filtered(trials)
-        for member in self.members:
-            member.update(trials)
-
-    def align_to(self, trials: Trials, domains: Sequence[str]) -> None:
-        trials = self.filtered(trials)
-        for member in self.members:
-            member.align_to(trials, domains)
-
-    def remove_subject(self, subject: str) -> None:
-        self.require_subject(subject)
-        for member in (member for member in self.members if subject in member.subjects):
-            member.remove_subject(subject)
-
     def add_adapter(self, name: str, **options: Any) -> Self:
         # On copies, so that a member which refuses the adapter leaves the blend as it was.
         members = [copy.deepcopy(member).add_adapter(name, **options) for member in self.members]
         self.set_members(members, self.weights, self.filters)
         return self
 
-    def merged(self, subject: str | None = None) -> Self:
-        if subject is not None:
-            self.require_subject(subject)
-        plain = type(self)(copy.deepcopy(self.task))
-        members = [member.merged(subject if subject in member.subjects else None) for member in self.members]
-        plain.set_members(members, self.weights, self.filters)
-        plain.evaluation = copy.deepcopy(self.evaluation)
-        for other in set(plain.subjects) - {subject} if subject is not None else ():
-            plain.remove_subject(other)
-        return plain.eval()
-
-    def _subject_to_saved(self, subject: str) -> Saved:
-        parts = [member._subject_to_saved(subject) for member in self.members]
-        return Saved.of_members({"kind": "subject", "subject": subject}, parts)
-
     def to_saved(self) -> Saved:
         config = {"kind": "blend", "task": self.task.config, "labels": np.asarray(self.labels).tolist()}
-        config |= {"weights": self.weights, "filters": [asdict(each) for each in self.filters]}
+        config |= {"weights": self.weights, "steps": [step.config for step in self.filters]}
         return Saved.of_members(config | {"evaluation": self.evaluation}, [m.to_saved() for m in self.members])
 
     @classmethod
@@ -238,7 +159,7 @@ class Blend(Model, kind="blend"):
         if not 0 < len(config["members"]) <= 64 or any(member["kind"] != "model" for member in config["members"]):
             raise EEGHeadsError("A saved blend holds from 1 to 64 whole models, and this one does not. Copy it again.")
         blend, members = cls(task_in(config)), [load_member(each) for each in saved.members()]
-        blend.set_members(members, config["weights"], [Filter(**each) for each in config["filters"]])
+        blend.set_members(members, config["weights"], [Step.from_config(each) for each in config["steps"]])
         blend.evaluation = dict(config["evaluation"])
         return blend.eval()
 

@@ -1,8 +1,7 @@
 """A backbone with all that comes before it: filters, channel matching, alignment and scale."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, replace
-from pathlib import Path
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -54,61 +53,72 @@ def fit_moments(
 
 
 class Encoder(nn.Module):
+    """The way from trials to a backbone's input. It serves a bare backbone, and a `Network` adds the head."""
+
     def __init__(self, backbone: Backbone) -> None:
         super().__init__()
         self.backbone = backbone
         self.preprocessing = Preprocessing()
         self.aligner: Aligner | None = None
 
-    @property
-    def signal(self) -> Signal:
-        return self.backbone.signal
-
     def use_alignment(self, name: str, options: Mapping[str, Any] | None = None) -> None:
-        channels, device = len(self.signal.ch_names), self.backbone.scale.device
+        """Choose the input alignment that `calibrate` will fit. `fit` takes its recipe's instead.
+
+        Args:
+            name: "none", "ea" for Euclidean alignment, or "stma" for spatio-temporal Monge alignment.
+            options: The method's options, as in a recipe's `data.align_options`.
+        """
+        channels, device = len(self.backbone.signal.ch_names), self.backbone.scale.device
         self.aligner = None if name == "none" else Aligner(name, channels, options).to(device)
-
-    def load_trials(self, data: str | Path, **reading: Any) -> Trials:
-        cut = replace(self.preprocessing.cut, length=self.signal.duration)
-        return Trials.load(data, **reading, usual=cut)
-
-    def filtered(self, trials: Trials) -> Trials:
-        if not isinstance(trials, Trials):
-            raise EEGHeadsError(f"Expected Trials, found {type(trials).__name__}. Use Trials.from_arrays or .load.")
-        return trials.with_filters(self.preprocessing.filters)
 
     def calibrate(self, trials: Trials) -> None:
         self.preprocessing = Preprocessing.of(trials)
         if self.aligner is not None:
-            self.align_to(trials, np.unique(trials.domains).tolist())
+            align_to(self, trials, np.unique(trials.domains).tolist())
             self.aligner.settle()
         if not self.backbone.origin:  # trained weights expect the scale that they were trained with
             self.backbone.calibrate(self.aligned(trials))
 
-    def align_to(self, trials: Trials, domains: Sequence[str]) -> None:
-        if self.aligner is not None:
-            for domain in domains:
-                self.aligner.observe(domain, self._conformed(trials[trials.domains == domain]))
-
     def prepare(self, trials: Trials) -> Inputs:
-        converted = (self._to_length(self.backbone.convert(x), trials.signal) for x in self.aligned(trials))
+        """Filter trials, match their channels, and resample, align and scale them for the network.
+
+        Args:
+            trials: Trials that have the model's channels, in any order and at any rate.
+
+        Returns:
+            An object with the arrays `x`, which is (trials, channels, samples), `subjects` and `domains`.
+        """
+        converted = (self._converted(x, trials.signal) for x in self.aligned(trials))
         return Inputs(collect(converted, len(trials)), np.asarray(trials.subjects, str), trials.domains)
 
-    def _conformed(self, trials: Trials) -> Iterator[np.ndarray]:
-        return (self.backbone.conform(x, trials.signal) for x in self.preprocessing.chunks(trials))
-
     def aligned(self, trials: Trials) -> Iterator[np.ndarray]:
+        """Do the steps of `prepare` up to the alignment, and leave out the backbone's own.
+
+        Args:
+            trials: As in `prepare`.
+
+        Returns:
+            Successive chunks of (trials, channels, samples), with the channels and rate of `signal`.
+        """
         domains, done = trials.domains, 0
-        for x in self._conformed(trials):
+        for x in self.preprocessing.chunks(trials, self.backbone.signal):
             yield x if self.aligner is None else self.aligner(x, domains[done : done + len(x)])
             done += len(x)
 
-    def _to_length(self, x: np.ndarray, given: Signal) -> np.ndarray:
+    def _converted(self, x: np.ndarray, given: Signal) -> np.ndarray:
         """One sample either way is rounding, or MNE's habit of including a window's end."""
+        x = self.backbone.convert(x)
         surplus = x.shape[-1] - self.backbone.input_signal.n_times
-        lengths = f"The model takes trials of {self.signal.duration:g} s and these last {given.duration:g} s"
+        lengths = f"The model takes trials of {self.backbone.signal.duration:g} s and these last {given.duration:g} s"
         if surplus < -1:
             raise EEGHeadsError(f"{lengths}. Cut them with a window of that length.")
         if surplus > 1:
             notice(f"{lengths}; the rest is cropped.")
         return np.pad(x, [(0, 0), (0, 0), (0, 1)], mode="edge")[..., : x.shape[-1] - surplus] if surplus else x
+
+
+def align_to(encoder: Encoder, trials: Trials, domains: Sequence[str]) -> None:
+    if encoder.aligner is not None:
+        for domain in domains:
+            own = trials[trials.domains == domain]
+            encoder.aligner.observe(domain, encoder.preprocessing.chunks(own, encoder.backbone.signal))

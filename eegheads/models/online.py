@@ -2,6 +2,7 @@
 
 import copy
 from collections import Counter
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -10,12 +11,11 @@ import torch
 
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
-from eegheads.features import Signal
-from eegheads.layers.domains import per_domain
-from eegheads.models.adaptive import MIN_TRIALS
+from eegheads.features import Domain, Signal
+from eegheads.layers.domains import domain_mode, per_domain
+from eegheads.models.adaptive import MIN_TRIALS, domain_rosters
 from eegheads.models.closed_form import Seen, calibration_of, tables
-from eegheads.signals.channels import match_channels, standard_names
-from eegheads.signals.filters import resample
+from eegheads.signals.channels import standard_names
 
 _STRANGER, _REMEMBERED = "online", 128
 
@@ -74,42 +74,45 @@ class OnlinePredictor:
             model.require_subject(subject)
         self.model, self.signal = copy.deepcopy(model).eval().requires_grad_(False), signal or model.signal
         self._subject = subject
-        sessions = [name for who, _, name in (d.rpartition("/") for d in sorted(model.known_domains)) if who == subject]
-        self._domain = f"{subject or _STRANGER}/{session or (sessions or ['1'])[-1]}"
+        sessions = [each.session for each in map(Domain.parse, sorted(model.known_domains)) if each.subject == subject]
+        self._domain = Domain(subject or _STRANGER, str(session or (sessions or ["1"])[-1]))
         self._streams = [_Stream(member) for member in self.model.members]
         self._named = replace(self.signal, ch_names=standard_names(self.signal.ch_names, "The stream"))
+        self._bound: list[Callable[[np.ndarray], np.ndarray]] = []
         self._last: tuple[str, list[Any]] | None = None
         self._lessons: dict[str, _Lessons] = {}
         #: A task reads labels from trials. This one carries them, and its samples are never used.
         self._bearer = as_trial(np.array([[-10.0, 10.0]]), Signal(["Cz"], 2, 2))
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_bound": []}  # closures cannot be pickled, and are made again
 
     def estimate(self, trials: Trials | np.ndarray) -> np.ndarray:
         """The task's estimates, such as probabilities.
 
         Args:
             trials: One array of (channels, samples) in microvolts, with the channels and rate of `signal`. Or `Trials`,
-                which are taken one by one in their order.
+                which are taken one by one in their order. If the model was trained on an arbitrary unit, an array is in
+                that unit, as it was recorded; the `x` of `Trials` has been scaled by their `gain` already.
 
         Returns:
             (labels,) for one array, and (trials, labels) for `Trials`.
         """
+        members = self.model.members
         if not isinstance(trials, Trials):
             x = _checked(trials, self.signal)
-            if self._last is None:  # an implausible amplitude gets its notice, once
-                as_trial(trials, self.signal)
-            return self._step([stream.filtered(x, self._named) for stream in self._streams], self._named, self._domain)
+            if not self._bound:  # the first array, which gets a notice if its amplitude is implausible
+                as_trial(x[0] * (members[0].preprocessing.gain or 1), self.signal)
+                self._bound = [member.preprocessing.bind(self._named, member.signal) for member in members]
+            return self._step([prepare(x) for prepare in self._bound], self._named, self._domain)
         if not len(trials):
             raise EEGHeadsError("There are no trials. Check the selection.")
         if self._subject is not None:
             trials = trials.renamed(self._subject)
         alone = trials.isolated()
-        filtered = [np.concatenate(list(member.preprocessing.chunks(alone))) for member in self.model.members]
-        return np.stack(
-            [
-                self._step([x[[row]] for x in filtered], alone.signal, domain)
-                for row, domain in enumerate(alone.domains.tolist())
-            ]
-        )
+        prepared = [np.concatenate(list(member.preprocessing.chunks(alone, member.signal))) for member in members]
+        domains = enumerate(map(Domain.parse, alone.domains.tolist()))
+        return np.stack([self._step([x[[row]] for x in prepared], alone.signal, domain) for row, domain in domains])
 
     def predict_proba(self, trials: Trials | np.ndarray) -> np.ndarray:
         """The probability of each label. A regressor has none, and raises an error.
@@ -149,19 +152,14 @@ class OnlinePredictor:
         if np.isnan(target).all():
             raise EEGHeadsError(f"The label {label!r} has no value. Where a trial has no label, do not call learn.")
         if subject not in self._lessons:
-            self._lessons[subject] = _Lessons(self.model, subject, [embedding.shape[1] for embedding, _ in found])
+            self._lessons[subject] = _Lessons(self.model, subject, [embedding.shape[1] for embedding in found])
         self._lessons[subject].add(found, target)
         self._last = subject, []
 
-    def _step(self, filtered: list[np.ndarray], signal: Signal, domain: str) -> np.ndarray:
-        subject = domain.rpartition("/")[0]
-        steps = [stream.step(x, signal, subject, domain) for stream, x in zip(self._streams, filtered, strict=True)]
-        self._last = subject, [step[1:] for step in steps]
-        return (
-            self.model.combine([step[0] for step in steps])
-            if len(steps) > 1 or self.model.weights != [1]
-            else steps[0][0]
-        )
+    def _step(self, prepared: list[np.ndarray], signal: Signal, domain: Domain) -> np.ndarray:
+        steps = [stream.step(x, signal, domain) for stream, x in zip(self._streams, prepared, strict=True)]
+        self._last, estimates = (domain.subject, [step[0] for step in steps]), [step[1] for step in steps]
+        return estimates[0] if self.model.weights == [1] else self.model.combine(estimates)
 
 
 class _Lessons:
@@ -175,7 +173,9 @@ class _Lessons:
 
     def add(self, found: list[Any], target: np.ndarray) -> None:
         task, embeddings, estimates = self.model.task, [], []
-        for member, layer, (embedding, outputs) in zip(self.model.members, self.start, found, strict=True):
+        for member, layer, embedding in zip(self.model.members, self.start, found, strict=True):
+            with member.personalised([self.subject], 1):
+                outputs = member.head.classifier(embedding)
             embeddings.append(embedding.float().cpu().numpy())
             estimates.append(member.task.estimates(layer(outputs, embedding, self.subject).cpu().double().numpy()))
         self.rows.append((embeddings, task.outputs(self.model.combine(estimates)), target))
@@ -192,50 +192,29 @@ class _Lessons:
 
 
 class _Stream:
-    """One member's path from an array to its outputs, without the bookkeeping that a batch of `Trials` needs."""
+    """One network's answers to prepared trials, and how many it has seen of each domain that was new to it."""
 
-    def __init__(self, model: Any) -> None:
-        self.model, self.known, self.seen = model, model.known_domains, Counter[str]()
-        self.layers = per_domain(model)
-        self._signal: tuple[Signal, list[int]] | None = None
+    def __init__(self, network: Any) -> None:
+        self.network, self.seen = network, Counter[Domain]()
+        self.layers, self.rosters = torch.nn.ModuleList(per_domain(network)), domain_rosters(network)
 
-    def filtered(self, x: np.ndarray, signal: Signal) -> np.ndarray:
-        for apply in self.model.preprocessing.filters:
-            x = apply(x, signal.sfreq)
-        return x.astype(np.float32)
-
-    def _conformed(self, x: np.ndarray, signal: Signal) -> np.ndarray:
-        own = self.model.signal
-        if self._signal is None or self._signal[0] is not signal:
-            self._signal = signal, match_channels(own.ch_names, signal.ch_names)
-        length = max(1, round(x.shape[-1] * own.sfreq / signal.sfreq))
-        return resample(x[:, self._signal[1]], signal.sfreq, own.sfreq, length)
-
-    def _input(self, x: np.ndarray, signal: Signal, domain: str) -> torch.Tensor:
-        model = self.model
-        x = x if model.aligner is None else model.aligner(x, np.array([domain]))
-        return torch.tensor(model._to_length(model.backbone.convert(x), signal)).to(model.backbone.scale)
+    def _answer(self, x: np.ndarray, signal: Signal, domain: Domain) -> tuple[torch.Tensor, torch.Tensor]:
+        network, key = self.network, domain.key
+        x = x if network.aligner is None else network.aligner(x, np.array([key]))
+        inputs = torch.tensor(network._converted(x, signal)).to(network.backbone.scale)
+        return network.answer(inputs, [domain.subject], [key])
 
     @torch.no_grad()
-    def step(self, x: np.ndarray, signal: Signal, subject: str, domain: str) -> tuple[np.ndarray, Any, Any]:
-        """The estimates, and the embedding and shared outputs that they came from."""
-        model, x = self.model, self._conformed(x, signal)
-        source = domain if domain in self.known or self.seen[domain] >= MIN_TRIALS else f"{subject}/"
-        embedding, shared = model._pooled(self._input(x, signal, source), [subject], [source])
-        outputs = shared if model.calibration is None else model.calibration(shared, embedding, [subject])
-        if domain not in self.known:
-            self._learn(x, signal, subject, domain)
-        return model.task.estimates(outputs.cpu().double().numpy())[0], embedding, shared
-
-    def _learn(self, x: np.ndarray, signal: Signal, subject: str, domain: str) -> None:
-        self.seen[domain] += 1
-        if self.model.aligner is not None:
-            self.model.aligner.observe(domain, [x])
-        if self.layers:
-            for layer in self.layers:
-                layer.mode = "update"
-            try:
-                self.model._pooled(self._input(x, signal, domain), [subject], [domain])
-            finally:
-                for layer in self.layers:
-                    layer.mode = "use"
+    def step(self, x: np.ndarray, signal: Signal, domain: Domain) -> tuple[torch.Tensor, np.ndarray]:
+        """The embedding and the estimates. Only then does the trial count towards its domain's statistics."""
+        known = domain not in self.seen and any(domain.key in roster for roster in self.rosters)
+        source = domain if known or self.seen[domain] >= MIN_TRIALS else Domain(domain.subject, "")
+        embedding, outputs = self._answer(x, signal, source)
+        if not known:
+            self.seen[domain] += 1
+            if self.network.aligner is not None:
+                self.network.aligner.observe(domain.key, [x])
+            if self.layers:
+                with domain_mode(self.layers, "update"):
+                    self._answer(x, signal, domain)
+        return embedding, self.network.task.estimates(outputs.cpu().double().numpy())[0]

@@ -17,7 +17,6 @@ from eegheads.hub.privacy import belongs_to, only_people, rosters
 from eegheads.layers.layer_tap import LayerTap
 from eegheads.layers.roster import Roster
 from eegheads.models.auto import AutoBackbone, AutoHead, rebuilding, require_same_backbone
-from eegheads.models.base import Model
 from eegheads.models.closed_form import TERMS, calibration_of
 from eegheads.tasks.base import TASKS, Task
 from eegheads.utils.devices import device_of
@@ -28,7 +27,7 @@ def task_in(config: dict[str, Any]) -> Task:
     return TASKS.create(options.pop("name"), config["labels"], **options)
 
 
-def to_saved(model: Model, kind: str = "model") -> Saved:
+def to_saved(model: Any, kind: str = "model") -> Saved:
     """Every kind but "model" leaves out the weights of the base backbone, and records which one that is."""
     if (kind == "lora" and model.backbone.lora is None) or (kind == "adapter" and model.adapter is None):
         raise EEGHeadsError(f"The model has no {'shared LoRA' if kind == 'lora' else 'subject adapter'} to save.")
@@ -55,7 +54,7 @@ def to_saved(model: Model, kind: str = "model") -> Saved:
     return saved
 
 
-def from_saved(build: Callable[..., Model], saved: Saved, source: object, base: Any = None, **hub: Any) -> Model:
+def from_saved(build: Callable[..., Any], saved: Saved, source: object, base: Any = None, **hub: Any) -> Any:
     config = saved.config
     if config["kind"] == "subject":
         raise EEGHeadsError(f"{source} holds one person's adapter. Load its model, then call model.load_subject.")
@@ -66,8 +65,7 @@ def from_saved(build: Callable[..., Model], saved: Saved, source: object, base: 
         backbone = AutoBackbone.base_of(saved, source, base, **hub)
     with rebuilding(source, saved):
         task = task_in(config)
-        # A user's subclass from before there were tasks takes three arguments.
-        model = build(backbone, head, task.labels, *([task.name] * (task.name != "classification")))
+        model = build(backbone, head, task.labels, task.name)
         model.task = task
         model.preprocessing = Preprocessing.from_config(config["preprocessing"])
         model.adaptation, model.evaluation = config["adaptation"], dict(config["evaluation"])
@@ -82,8 +80,8 @@ def from_saved(build: Callable[..., Model], saved: Saved, source: object, base: 
             model.use_alignment(config["alignment"]["name"], config["alignment"]["options"])
         if config["adapter"]:
             _add_adapter(model, config["adapter"])
-    for name, part in ((name, getattr(model, name)) for name in ("aligner", "adapter", "tap", "calibration")):
-        if part is not None:
+    for name, part in model.named_children():
+        if name in ("aligner", "adapter", "tap", "calibration"):
             load_strictly(part, saved.under(f"{name}."), source)
     return model.to(device_of(backbone)).eval()
 
@@ -94,13 +92,13 @@ def _checked_rehearsal(rows: Any) -> list[list[float]] | None:
     return rows
 
 
-def _add_adapter(model: Model, config: dict[str, Any]) -> None:
+def _add_adapter(model: Any, config: dict[str, Any]) -> None:
     """By a registered name alone: `add_adapter` would also open a preset's path, which a config may not name."""
     with as_saved():
         model.add_adapter(ADAPTERS[config["name"]].name, **config["options"])
 
 
-def _shared_identity(model: Model) -> str:
+def _shared_identity(model: Any) -> str:
     """The same for all copies of a model, whoever they have been adapted to."""
     tensors = only_people(to_saved(model).tensors, lambda name: False)
     return fingerprint(
@@ -108,7 +106,7 @@ def _shared_identity(model: Model) -> str:
     )
 
 
-def subject_to_saved(model: Model, subject: str) -> Saved:
+def subject_to_saved(model: Any, subject: str) -> Saved:
     """One person's rows of every table: their adapter or rest features, and the statistics of their sessions."""
     whole = to_saved(model)  # the backbone may keep statistics of this person too
     own = only_people(whole.tensors, belongs_to(subject))
@@ -118,7 +116,7 @@ def subject_to_saved(model: Model, subject: str) -> Saved:
     return Saved({**config, "subject": subject, "model": _shared_identity(model)}, tensors)
 
 
-def check_subject(model: Model, saved: Saved, source: object) -> None:
+def check_subject(model: Any, saved: Saved, source: object) -> None:
     config = saved.config
     with rebuilding(source, saved):
         require_same_backbone(config["backbone"], model.backbone, f"The adapter in {source}")
@@ -133,9 +131,25 @@ def check_subject(model: Model, saved: Saved, source: object) -> None:
             )
 
 
+def load_subject(model: Any, saved: Saved, source: object) -> str:
+    if saved.config["kind"] != "subject":
+        raise EEGHeadsError(f"{source} holds a {saved.config['kind']}, not one person's adapter. Use from_pretrained.")
+    with rebuilding(source, saved):
+        parts = saved.members()
+    if len(parts) != len(model.members):
+        raise EEGHeadsError(
+            f"The adapter in {source} was made in a model of {len(parts)} members, and this one has "
+            f"{len(model.members)}. Load the model that it came from."
+        )
+    for member, part in zip(model.members, parts, strict=True):  # all are checked before any changes
+        check_subject(member, part, source)
+    for member, part in zip(model.members, parts, strict=True):
+        _take_subject(member, part, source)
+    return str(parts[0].config["subject"])
+
+
 @torch.no_grad()
-def load_subject(model: Model, saved: Saved, source: object) -> str:
-    """Add a person who has passed `check_subject`."""
+def _take_subject(model: Any, saved: Saved, source: object) -> None:
     config = saved.config
     with rebuilding(source, saved):
         if config["adapter"] and model.adapter is None:
@@ -145,4 +159,3 @@ def load_subject(model: Model, saved: Saved, source: object) -> str:
         tables = {f"{name}.": module for name, module in model.named_modules() if isinstance(module, Roster)}
         for prefix, names in rosters(saved.tensors).items():
             tables[prefix].take(names, saved.under(prefix))
-        return config["subject"]

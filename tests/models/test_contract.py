@@ -113,11 +113,12 @@ def test_a_model_answers(model):
     assert vectors.ndim == 2 and len(np.unique(vectors, axis=0)) == len(STRANGER) and NEW not in model.subjects
 
 
-@covers("load_trials filtered")
+@covers("load_trials filtered filters")
 def test_a_model_reads_and_filters(model, tmp_path):
     write_npz(tmp_path / "new.npz", STRANGER)
     assert np.allclose(model.estimate(model.load_trials("new.npz")), model.estimate(STRANGER), atol=1e-5)
     once = model.filtered(STRANGER)
+    assert once.filters == model.filters
     assert not np.allclose(once.x, STRANGER.x) and np.array_equal(model.filtered(once).x, once.x)
 
 
@@ -207,7 +208,7 @@ def test_a_pickle_from_before_tasks_opens(model):
     "backbone head adapter aligner tap calibration rehearsal preprocessing tied_curvature config accepts_loss_kwargs",
     network_only=True,
 )
-@covers("require_single forward prepare aligned features outputs logits personalised", network_only=True)
+@covers("require_single forward prepare aligned features answer outputs logits personalised", network_only=True)
 def test_each_member_is_a_network(model, kind):
     for member in model.members:
         member.require_single("This test")
@@ -221,6 +222,7 @@ def test_each_member_is_a_network(model, kind):
         with member.personalised(inputs.subjects, 5):
             torch.testing.assert_close(member.head(member.features(**batch)), outputs)
         torch.testing.assert_close(member.outputs(**batch), outputs)
+        torch.testing.assert_close(member.answer(**batch)[1], outputs)
         torch.testing.assert_close(member(**batch), member.task.finished(outputs))
         assert sum(map(len, member.aligned(trials))) == 5
 

@@ -46,7 +46,7 @@ def test_a_model_and_its_parts_reload_exactly(name, head, tmp_path):
             "model.safetensors",
             "README.md",
         }
-        assert json.loads((tmp_path / folder / "config.json").read_text())["format_version"] == 2
+        assert json.loads((tmp_path / folder / "config.json").read_text())["format_version"] == 3
     loaded = EEGClassifier.from_pretrained(tmp_path / "model")
     assert same(loaded, model) and not any(module.training for module in loaded.modules())
     expected = model.logits(model.prepare(TRIALS))
@@ -123,7 +123,7 @@ def test_a_saved_eegnet_keeps_its_channels(tmp_path):
     [
         ("model.safetensors", lambda data: data[:-10], "cut or damaged"),
         ("config.json", lambda data: data[:-10], "cut or damaged"),
-        ("config.json", lambda data: data.replace(b'"format_version": 2', b'"format_version": 9'), "Upgrade"),
+        ("config.json", lambda data: data.replace(b'"format_version": 3', b'"format_version": 9'), "Upgrade"),
         ("config.json", lambda data: data.replace(b'"labels"', b'"other"'), "lacks 'labels'"),
         ("config.json", lambda data: data.replace(b'"filters": 8', b'"filters": 4'), "does not fit"),
         ("config.json", lambda data: b"{}", "not an eegheads model"),

@@ -63,7 +63,7 @@ def test_a_released_module_has_all_its_names(module):
     ("code", "new"),
     [
         ("from eegheads import auto as found", "models.auto"),
-        ("import eegheads; found = eegheads.model", "models.single"),
+        ("import eegheads; found = eegheads.model", "models.network"),
         ("import eegheads.training.metrics as found", "tasks.class_scores"),
         ("from eegheads.data import filters as found", "signals.filters"),
         ("import eegheads.analysis; found = eegheads.analysis.statistics", "evaluation.statistics"),

@@ -199,7 +199,7 @@ class Bridge(Backbone):
         else:
             x = 2 * (x - low) / span.clip(1e-6) - 1 if self.scaling == "min-max" else x / float(self.scale)
         x = x.clip(-self.clip, self.clip) if self.clip else x
-        x = (self.derivation @ x if hasattr(self, "derivation") else x).astype(np.float32, copy=False)
+        x = (x if self.derivation is None else self.derivation @ x).astype(np.float32, copy=False)
         if self.scaling == "min-max":
             x[:, -1:] = 2 * np.minimum(span / float(self.scale), 1) - 1
         # Longer trials stay so, for the model to say that it crops them.

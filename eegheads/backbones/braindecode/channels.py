@@ -74,23 +74,7 @@ def place(
 
     `rule` is explained in the bridge's model card. Whatever is dropped or left empty is named in a notice.
     """
-    rows: dict[str, str | None] = {name: name for name in names}
-    places = dict(places)
-    if rule in ("fixed", "slots") and not channels:
-        raise EEGHeadsError(f"electrodes={rule!r} needs the network's channels in their order. Give channels.")
-    if rule == "fixed":
-        assert channels
-        found = match_channels(list(map(standard_name, channels)), names, f"{network} has fixed channels. The data")
-        rows = {row: names[index] for row, index in zip(channels, found, strict=True)}
-    elif rule == "slots":
-        rows = looked_up({name: name for name in true_sites(names)}, channels or ())
-        if any(rows.values()) and (empty := [row for row, name in rows.items() if name is None]):
-            notice(f"{network} was trained with {listing(empty, 30)}, which the data lack. They are read as zeros.")
-    elif rule == "ordered":
-        rows = {name: name for name in _in_order(network, names, channels)}
-    elif rule == "names":
-        spelled = looked_up({name: name for name in channels or networks.electrodes_of(network)}, true_sites(names))
-        rows = {row: name for name, row in spelled.items() if row}
+    rows, places = _rows_by_name(network, rule, names, channels), dict(places)
     if rule in ("table", "positions"):
         if new := [name for name in names if name not in places]:
             places |= looked_up(published_table(network), new) if rule == "table" else _standard_positions(new)
@@ -105,6 +89,26 @@ def place(
     if dropped := [name for name in names if name not in rows.values()]:
         notice(f"{network} cannot place {listing(dropped, 300)}; dropped, and {len(names) - len(dropped)} are read.")
     return rows, places
+
+
+def _rows_by_name(
+    network: str, rule: Electrodes, names: Sequence[str], channels: Sequence[str] | None
+) -> dict[str, str | None]:
+    if rule in ("fixed", "slots") and not channels:
+        raise EEGHeadsError(f"electrodes={rule!r} needs the network's channels in their order. Give channels.")
+    if rule == "fixed":
+        assert channels
+        found = match_channels(list(map(standard_name, channels)), names, f"{network} has fixed channels. The data")
+        return {row: names[index] for row, index in zip(channels, found, strict=True)}
+    if rule == "slots":
+        rows = looked_up({name: name for name in true_sites(names)}, channels or ())
+        if any(rows.values()) and (empty := [row for row, name in rows.items() if name is None]):
+            notice(f"{network} was trained with {listing(empty, 30)}, which the data lack. They are read as zeros.")
+        return rows
+    if rule == "names":
+        spelled = looked_up({name: name for name in channels or networks.electrodes_of(network)}, true_sites(names))
+        return {row: name for name, row in spelled.items() if row}
+    return {name: name for name in (_in_order(network, names, channels) if rule == "ordered" else names)}
 
 
 def _in_order(network: str, names: Sequence[str], channels: Sequence[str] | None) -> list[str]:
