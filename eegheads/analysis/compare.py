@@ -24,7 +24,7 @@ from eegheads.evaluation.provenance import call, provenance, running
 from eegheads.evaluation.results import Result
 from eegheads.heads.base import HEADS
 from eegheads.models.auto import is_architecture
-from eegheads.tasks.base import TASKS
+from eegheads.tasks.base import TASKS, Task
 from eegheads.tasks.classification import doubt_numbers
 from eegheads.training.building import build_model
 from eegheads.training.recipes import Recipe
@@ -95,16 +95,9 @@ def compare(
         >>> any(test["significant"] for test in found["tests"])  # four people are too few to show anything
         False
     """
-    asked: dict[str, Any] = {
-        "backbone": backbone,
-        "heads": heads,
-        "out": out,
-        "recipe": recipe,
-        "cv": cv,
-        "split": split,
-    }
-    asked |= {"seeds": seeds, "backbones": backbones, "recipes": recipes, "random_weights": random_weights}
-    command = call("compare", "trials", **asked, task=task, **settings)
+    asked: dict[str, Any] = {"backbone": backbone, "heads": heads, "out": out, "recipe": recipe, "cv": cv}
+    asked |= {"split": split, "seeds": seeds, "backbones": backbones, "recipes": recipes}
+    command = call("compare", "trials", **asked, random_weights=random_weights, task=task, **settings)
     lists: dict[str, Any] = {"heads": heads, "backbones": backbones, "recipes": recipes}
     lists = {kind: names for kind, names in lists.items() if names is not None}
     for kind, names in lists.items():
@@ -119,22 +112,11 @@ def compare(
     if task is None:
         doubt_numbers(trials)
     out, posed = Path(out).expanduser(), TASKS[task or "classification"].of(trials)
-    trials, plans = posed.labelled(trials), {}
-    unvaried: dict[str, Any] = {"recipes": recipe, "backbones": backbone, "heads": None}
-    for chosen in product(*(lists.get(kind) or [one] for kind, one in unvaried.items())):
-        plan = _plan(chosen[0], chosen[1], chosen[2], heads or (), settings)
-        if plan.search.candidates and (heads or not recipes):
-            raise EEGHeadsError(f"{plan.name} chooses its own heads. Compare it with --recipes, and without --heads.")
-        words = {"recipes": plan.name, "backbones": chosen[1], "heads": chosen[2]}
-        varied = [kind for kind in words if len(lists.get(kind) or ()) > 1] or list(lists)[:1]
-        if (name := " + ".join(str(words[kind]) for kind in varied)) in plans:
-            raise EEGHeadsError(f"Two of the recipes are called {plan.name}. Rename one of the files.")
-        plans[name], model = plan, build_model(plan, trials, task=posed)  # a wrong name is refused before any training
-        if random_weights and not plan.search.candidates and model.backbone.origin:
-            plans[f"{name}, random weights"] = Recipe.load(plan, {"backbone.random_weights": True})
-    if random_weights and not any(plan.backbone.get("random_weights") for plan in plans.values()):
-        raise EEGHeadsError("--random-weights needs a pretrained backbone to stand beside. Give one, or drop it.")
-    seeds = list(dict.fromkeys(seeds)) or [plan.train.seed]
+    trials = posed.labelled(trials)
+    plans = _plans(
+        trials, posed, lists, {"recipes": recipe, "backbones": backbone, "heads": None}, settings, random_weights
+    )
+    seeds = list(dict.fromkeys(seeds)) or [list(plans.values())[-1].train.seed]
     title = " and ".join(lists).capitalize() + f" on {backbone}" * bool(backbone)
     if not recipes:
         title += f" by the recipe {listing(dict.fromkeys(each.name for each in plans.values()))}"
@@ -146,6 +128,32 @@ def compare(
     write_text(out / "comparison.json", json.dumps(result, indent=2) + "\n")
     _write_page(result, {name: each[0] for name, each in runs.items()}, provenance(command), out / "report.html")
     return result
+
+
+def _plans(
+    trials: Trials,
+    task: Task,
+    lists: dict[str, Any],
+    unvaried: dict[str, Any],
+    settings: dict[str, Any],
+    random_weights: bool,
+) -> dict[str, Recipe]:
+    """The recipe of each combination, under a name that says what varies."""
+    plans, heads = {}, lists.get("heads", ())
+    for chosen in product(*(lists.get(kind) or [one] for kind, one in unvaried.items())):
+        plan = _plan(chosen[0], chosen[1], chosen[2], heads, settings)
+        if plan.search.candidates and (heads or "recipes" not in lists):
+            raise EEGHeadsError(f"{plan.name} chooses its own heads. Compare it with --recipes, and without --heads.")
+        words = {"recipes": plan.name, "backbones": chosen[1], "heads": chosen[2]}
+        varied = [kind for kind in words if len(lists.get(kind) or ()) > 1] or list(lists)[:1]
+        if (name := " + ".join(str(words[kind]) for kind in varied)) in plans:
+            raise EEGHeadsError(f"Two of the recipes are called {plan.name}. Rename one of the files.")
+        plans[name], model = plan, build_model(plan, trials, task=task)  # a wrong name is refused before any training
+        if random_weights and not plan.search.candidates and model.backbone.origin:
+            plans[f"{name}, random weights"] = Recipe.load(plan, {"backbone.random_weights": True})
+    if random_weights and not any(plan.backbone.get("random_weights") for plan in plans.values()):
+        raise EEGHeadsError("--random-weights needs a pretrained backbone to stand beside. Give one, or drop it.")
+    return plans
 
 
 def _plan(

@@ -50,9 +50,9 @@ def predict(
 def _print_score(task: Any, trials: Any, estimates: Any) -> None:
     import numpy as np
 
-    from eegheads.evaluation.tables import per_subject, prediction_table
+    from eegheads.data.identity import Design
+    from eegheads.evaluation.tables import predictions_of
     from eegheads.tasks.subjects import mean_of
-    from eegheads.training.held_out import one_label_each
 
     try:
         known = task.labelled(replace(trials, rows=np.arange(len(trials))))
@@ -60,11 +60,11 @@ def _print_score(task: Any, trials: Any, estimates: Any) -> None:
     except EEGHeadsError:  # no labels, or none that the model knows
         return
     if len(known):
-        table, unit = prediction_table(known, task, estimates[known.rows]), "trials"
-        if one_label_each(known.subjects, known.labels):
-            table, unit = per_subject(table, task), "people, with one answer each"
-        own, chance = map(mean_of, task.subject_scores(table))
-        print(f"Against the labels of {len(table['subject'])} {unit}: {task.headline} {own:.3f} (chance {chance:.3f}).")
+        said, unit = predictions_of(known, task, estimates[known.rows]), "trials"
+        if Design.of(said.identity, said.targets).of_people:
+            said, unit = said.by("subject"), "people, with one answer each"
+        own, chance = map(mean_of, task.metrics.terms(said))
+        print(f"Against the labels of {len(said)} {unit}: {task.headline} {own:.3f} (chance {chance:.3f}).")
         print("That is an honest score only if none of these trials trained or calibrated the model.")
 
 

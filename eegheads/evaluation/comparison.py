@@ -14,6 +14,7 @@ import numpy as np
 from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.data.cache import key_of
 from eegheads.data.drop_log import without_facts
+from eegheads.data.identity import Design
 from eegheads.data.splits import in_order, left_out
 from eegheads.data.trials import Trials
 from eegheads.errors import notice
@@ -22,12 +23,11 @@ from eegheads.evaluation.protocol import Protocol
 from eegheads.evaluation.results import Result
 from eegheads.evaluation.statistics import ALPHA, CHANCE, pairwise, ranked, score_interval
 from eegheads.evaluation.study import data_facts
-from eegheads.evaluation.tables import concatenate, per_subject, prediction_table
+from eegheads.evaluation.tables import concatenate, prediction_table
 from eegheads.models.base import Model
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.subjects import mean_of
 from eegheads.training.building import build_backbone, build_model
-from eegheads.training.held_out import one_label_each
 from eegheads.training.recipes import Recipe
 from eegheads.utils.devices import Device
 from eegheads.utils.files import read_text, write_text
@@ -118,11 +118,11 @@ class Comparison:
     def summary(self, runs: Runs, title: str, seeds: Sequence[int]) -> dict[str, Any]:
         """The content of comparison.json."""
         task, subjects = self.task, in_order(self.trials.subjects)
-        tables = {name: concatenate([run["table"] for run in each]) for name, each in runs.items()}
-        if of_people := one_label_each(self.trials.subjects, self.trials.labels):
-            tables = {name: per_subject(table, task) for name, table in tables.items()}
-        scores = {name: task.subject_scores(table)[0] for name, table in tables.items()}
-        scores[CHANCE] = task.subject_scores(tables[BASELINE])[1]
+        said = {name: task.from_table(concatenate([run["table"] for run in each])) for name, each in runs.items()}
+        if of_people := Design.of(said[BASELINE].identity, said[BASELINE].targets).of_people:
+            said = {name: each.by("subject") for name, each in said.items()}
+        scores = {name: task.metrics.terms(each)[0] for name, each in said.items()}
+        scores[CHANCE] = task.metrics.terms(said[BASELINE])[1]
         methods = {
             name: {
                 task.headline: mean_of(scores[name]),
@@ -134,7 +134,7 @@ class Comparison:
             }
             for name in ranked(scores, task.less_is_better)
         }
-        floors = {name: task.chance_p_value(table) for name, table in tables.items()}
+        floors = {name: task.metrics.chance_p_value(each) for name, each in said.items()}
         tests = pairwise(scores, floors, task.less_is_better)
         folds = len(self.protocol.folds(self.trials, None))
         held_out = self.protocol.words(folds).partition(" The saved")[0]

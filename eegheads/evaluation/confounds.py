@@ -1,20 +1,25 @@
 """What columns such as age and sex predict without any EEG, and whether the EEG adds to that."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from scipy import linalg, stats
 
+from eegheads.data.identity import Design
 from eegheads.data.metadata import column_of, is_missing, numbers_in
 from eegheads.data.splits import in_order
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
-from eegheads.tasks.base import Table, Task
-from eegheads.tasks.subjects import subject_means
-from eegheads.training.held_out import one_label_each
+from eegheads.evaluation.protocol import Fold
+from eegheads.evaluation.tables import ALONE as ALONE
+from eegheads.evaluation.tables import GIVEN, predictions_of
+from eegheads.models.base import Model
+from eegheads.tasks.base import Task
+from eegheads.tasks.predictions import Predictions
+from eegheads.utils.moved import old_names
 
-#: In a table of predictions, what starts the name of a confound, and of an estimate from the confounds alone.
-GIVEN, ALONE = "confound_", "confounds_"
+__getattr__ = old_names(__name__)
 _LEAST_IN_A_FOLD = 3
 
 
@@ -50,44 +55,39 @@ def _encoded(known: np.ndarray, cells: np.ndarray, knots: int = 0) -> np.ndarray
     return np.hstack([z, z**2, z**3, (z - np.quantile(z, np.arange(1, knots) / knots)).clip(0) ** 3]) if knots else z
 
 
-def confound_columns(names: Sequence[str], task: Task, development: Trials, test: Trials) -> Table:
-    """For each test trial: its confounds, and what a linear model of them alone, fitted to `development`, estimates."""
+def confound_rivals(model: Model, fold: Fold, names: Sequence[str]) -> dict[str, Predictions]:
+    """For each test trial: its confounds, and what a linear model of them alone, fitted in this fold, estimates."""
+    task, development, test = model.task, fold.development, fold.test
     known, new = ([column_of(side.metadata, name) for name in names] for side in (development, test))
     x, unseen = (np.hstack(list(map(_encoded, known, side))).astype(float) for side in (known, new))
     targets = task.targets(development)
-    if one_label_each(development.subjects, targets):
-        x, targets = subject_means(x, development.subjects), targets[np.unique(development.subjects, True)[1]]
-    estimates = task.estimate_columns(task.linear_baseline(x, targets, unseen))
+    if Design.of(development.identity, targets).of_people:
+        people = development.identity.groups("subject")
+        x, targets = people.mean(x), people.first(targets)
+    alone = predictions_of(test, task, task.linear_baseline(x, targets, unseen))
     given = {GIVEN + name: column.astype(str) for name, column in zip(names, new, strict=True)}
-    return given | {ALONE + key: column for key, column in estimates.items()}
+    return {"confounds": replace(alone, columns=alone.columns | given)}
 
 
-def added_p_value(table: Table, task: Task) -> float | None:
+def eeg_p_value(predictions: Predictions, task: Task, design: Design) -> float | None:
     """One-sided: do the model's outputs follow the labels once the confounds are taken out of both?
 
     This is the generalised covariance measure of Shah and Peters (2020), with one term for each person. A number
     enters as a cubic spline, so that a model which merely reads age off the EEG gains nothing by a bend.
     """
-    subjects, targets = table["subject"], task.targets_in(table)
-    names, first = np.unique(subjects, return_index=True)
+    table, targets, people = predictions.columns, predictions.targets, predictions.people
     columns = [column for key, column in table.items() if key.startswith(GIVEN)]
-    knots = min(4, 1 + len(names) // (20 * len(columns)))
-    of_people, folds = one_label_each(subjects, targets), table["fold"][:, None] == np.unique(table["fold"])
+    knots = min(4, 1 + len(people) // (20 * len(columns)))
+    folds = table["fold"][:, None] == np.unique(table["fold"])
     # Each fold's model has an offset of its own, which says nothing of any one person. Where a fold holds only a
     # person or two, taking it out would take out their answers too. Left in, it counts against the EEG.
-    if of_people and len(names) < _LEAST_IN_A_FOLD * folds.shape[1]:
-        folds = np.ones((len(subjects), 1))
+    if design.of_people and len(people) < _LEAST_IN_A_FOLD * folds.shape[1]:
+        folds = np.ones((len(targets), 1))
     x = np.hstack([*(_encoded(column, column, knots) for column in columns), folds])
-    outputs, truth = task.outputs(task.estimates_in(table)), task.ridge_targets(targets)
+    outputs, truth = task.outputs(predictions.estimates), task.ridge_targets(targets)
     known = np.isfinite(targets).reshape(len(targets), -1) | np.zeros(truth.shape, bool)
-    if of_people:
-        x, outputs, truth, known, subjects = (
-            subject_means(x, subjects),
-            subject_means(outputs, subjects),
-            truth[first],
-            known[first],
-            names,
-        )
+    if design.of_people:
+        x, outputs, truth, known = people.mean(x), people.mean(outputs), people.first(truth), people.first(known)
     products, rank = np.zeros(truth.shape), 0
     for j, rows in enumerate(known.T):
         both = np.stack([outputs[rows, j], truth[rows, j]], 1)
@@ -95,8 +95,8 @@ def added_p_value(table: Table, task: Task) -> float | None:
             linalg.lstsq(x[rows], both, 1e-9) if rows.any() else (np.zeros((x.shape[1], 2)), 0, rank, 0)
         )
         products[rows, j] = (both - x[rows] @ solution).prod(1)
-    terms = subject_means(products, subjects).sum(1)
-    freedom = len(terms) - 1 - (rank if len(subjects) == len(terms) else 0)
+    terms = (products if design.of_people else people.mean(products)).sum(1)
+    freedom = len(terms) - 1 - (rank if len(products) == len(terms) else 0)
     if freedom < 2:
         return None
     return 1.0 if terms.std() < 1e-12 else float(stats.t.sf(terms.mean() * freedom**0.5 / terms.std(), freedom))

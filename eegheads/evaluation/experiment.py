@@ -14,17 +14,18 @@ from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.data import splits
 from eegheads.data.cache import key_of
 from eegheads.data.drop_log import without_facts
+from eegheads.data.identity import Design
 from eegheads.data.leaks import find_leaks
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
-from eegheads.evaluation.confounds import check_confounds, confound_columns
+from eegheads.evaluation.confounds import check_confounds, confound_rivals
 from eegheads.evaluation.protocol import Fold, Protocol
 from eegheads.evaluation.provenance import call, provenance
 from eegheads.evaluation.results import Result, result_of
-from eegheads.evaluation.shots import checked_shots, shot_columns
+from eegheads.evaluation.shots import checked_shots, shot_rivals
 from eegheads.evaluation.study import data_facts, model_facts
-from eegheads.evaluation.tables import concatenate, prediction_table
-from eegheads.evaluation.tuning import check_tuning, tuned_copies
+from eegheads.evaluation.tables import concatenate, prediction_table, rival_columns
+from eegheads.evaluation.tuning import check_tuning, tuned_rivals
 from eegheads.hub.format import fingerprint
 from eegheads.models.adaptive import MIN_TRIALS
 from eegheads.models.base import Model
@@ -35,7 +36,6 @@ from eegheads.training import processes
 from eegheads.training.building import equip, match_labels
 from eegheads.training.calibration_weights import rehearse
 from eegheads.training.fitting import train_on
-from eegheads.training.held_out import one_label_each
 from eegheads.training.loop import Job
 from eegheads.training.recipes import Recipe
 from eegheads.training.search import search
@@ -147,7 +147,7 @@ def fit(
     about["leaks"] = leaks
     about["account"] = without_facts(trials.account) | ({} if test is None else {"test": without_facts(test.account)})
     about["held_out"] = protocol.words(about["settings"]["folds"], refit)
-    about["one_label_each"] = one_label_each(trials.subjects, trials.labels)
+    about["one_label_each"] = Design.of(trials.identity, model.task.targets(trials)).of_people
     if refit or confounds or shots:
         about["settings"] |= {"refit": refit, "confounds": confounds, "shots": shots}
         about["run"] = key_of(about["run"], refit, confounds, shots)
@@ -177,14 +177,12 @@ def fit(
         finally:
             candidate.memo = None
         if confounds and len(each.test):
-            outcome.table |= confound_columns(confounds, candidate.task, each.development, each.test)
+            outcome.table |= rival_columns(confound_rivals(candidate, each, confounds), model.task)
         if shots and len(each.test):
             say(f"{each.title}: calibrating to each held-out person")
-            outcome.table |= shot_columns(candidate, each.test, shots)
+            outcome.table |= rival_columns(shot_rivals(candidate, each, shots), model.task)
         if recipe.train.tune_epochs and len(each.test):
-            columns, copies = tuned_copies(candidate, each, recipe.train)
-            outcome.table |= columns
-            personal |= copies
+            outcome.table |= rival_columns(tuned_rivals(candidate, each, recipe.train, personal), model.task)
         outcomes += [outcome] * (not each.refit)
         if each.subject is not None and each.refit == refit:
             personal.setdefault(each.subject, candidate)

@@ -12,11 +12,9 @@ import numpy as np
 
 from eegheads.data.splits import in_order
 from eegheads.errors import EEGHeadsError, listing, notice
-from eegheads.evaluation.confounds import ALONE
 from eegheads.evaluation.provenance import PROVENANCE, call, provenance
 from eegheads.evaluation.results import Result, result_of
-from eegheads.evaluation.tables import concatenate, read_cell, rival
-from eegheads.evaluation.tuning import TUNED
+from eegheads.evaluation.tables import ALONE, TUNED, concatenate, read_cell, rival
 from eegheads.models.base import Model
 from eegheads.tasks.base import TASKS, Table
 from eegheads.utils.files import open_text, read_text, subject_folder

@@ -1,29 +1,19 @@
 """What a run leaves behind: a model, its scores and its predictions."""
 
 import json
-from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
-from eegheads.data.splits import one_class_each
+from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
 from eegheads.errors import listing
-from eegheads.evaluation.confounds import ALONE, added_p_value, added_words
 from eegheads.evaluation.provenance import PROVENANCE
-from eegheads.evaluation.shots import shot_scores
-from eegheads.evaluation.statistics import ALPHA, score_interval
-from eegheads.evaluation.subject_level import subject_level, verdict
-from eegheads.evaluation.tables import by_seed, outcomes_of, per_recording, per_subject, rival, to_csv
-from eegheads.evaluation.tuning import tuned_scores
+from eegheads.evaluation.scores import run_scores
+from eegheads.evaluation.tables import per_recording, per_subject, predictions_in, to_csv
 from eegheads.models.base import Model
-from eegheads.tasks.base import Table, Task
-from eegheads.tasks.class_scores import METRICS
-from eegheads.tasks.subjects import standard_error
+from eegheads.tasks.base import Table
 from eegheads.training import processes
-from eegheads.training.held_out import one_label_each
 from eegheads.utils.files import subject_folder
 from eegheads.utils.moved import old_names
 
@@ -100,15 +90,16 @@ class Result:
 
 def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: dict[str, Any]) -> Result:
     """Score a table of held-out predictions, and note the outcome in the model for its card."""
-    scores, words = _judged(table, model.task, about["settings"].get("confounds", ())), [about["held_out"]]
-    scores |= shot_scores(table, model.task) | tuned_scores(table, model.task)
-    if "subject_level" in scores and about["settings"]["split"] != "subject":
+    predictions, settings = predictions_in(table, model.task), about["settings"]
+    design = Design.of(predictions.identity, predictions.targets, settings["split"])
+    scores, words = run_scores(predictions, model.task, design, settings.get("confounds", ())), [about["held_out"]]
+    if design.of_people and design.split != "subject":
         words.append(
             "Each subject has one label and is on both sides of the split, so recognising people can give this score."
         )
     if "per_seed" in scores:
         words.append(f"The score is the mean over {len(scores['per_seed'])} seeds.")
-    words += model.task.caveats(table) if scores["per_subject"] else []
+    words += model.task.metrics.caveats(predictions) if scores["per_subject"] else []
     if lacking := sorted({str(label) for record in records for label in record.get("untrained_classes", ())}):
         words.append(f"Some folds had no training trial of {listing(lacking)}, which lowers the score.")
     if len(folds := {record["fold"] for record in records}) < about["settings"]["folds"]:
@@ -162,46 +153,3 @@ def _sizes(table: Table, records: list[dict[str, Any]], study: dict[str, Any]) -
         sizes["subjects"] = data["subjects"] + test.get("subjects", 0) - test.get("known_subjects", 0)
         sizes["trials"] = data["trials"] + test.get("trials", 0)
     return sizes
-
-
-def _judged(table: Table, task: Task, confounds: Sequence[str] = ()) -> dict[str, Any]:
-    """`_scores` with those of one answer a person, a verdict if they show nothing, and those of the confounds."""
-    scores = _scores(table, task)
-    if not scores["per_subject"]:
-        return scores
-    scores["interval"] = {task.headline: score_interval(task.subject_scores(table)[0], task.less_is_better)}
-    if one_label_each(table["subject"], task.targets_in(table)):
-        scores["subject_level"] = subject_level(table, task)
-    scores["verdict"] = verdict(scores, table, task)
-    if confounds:
-        alone = _judged(rival(table, ALONE), task)
-        p_value = added_p_value(table, task)
-        adds = p_value is not None and p_value < ALPHA / 2 and scores["verdict"] is None
-        added = {"columns": list(confounds), "eeg_adds": adds, "eeg_adds_p_value": p_value}
-        impersonal = {key: value for key, value in alone.items() if not key.startswith("per_subject")}
-        scores["confounds"] = impersonal | added | {"verdict": added_words(confounds, p_value, adds)}
-    return scores
-
-
-def _scores(table: Table, task: Task) -> dict[str, Any]:
-    unscored: dict[str, Any] = {"balanced_accuracy": None, task.headline: None, "per_subject": {}}
-    if not len(table["subject"]):
-        return unscored
-    unscored |= dict.fromkeys(METRICS)  # every released key stays, whatever the task
-    if len(seeds := by_seed(table)) > 1:  # ranking the trials of several seeds together would score no real model
-        each = {str(seed): _scores(part, task) for seed, part in seeds.items()}
-        per_seed = {seed: scores[task.headline] for seed, scores in each.items()}
-        error = standard_error(task.subject_scores(table)[0])
-        return _mean(list(each.values())) | {"standard_error": error, "per_seed": per_seed}
-    scores = unscored | task.summarize(table)
-    if len(set(table["recording"])) > 1 and one_class_each(table["recording"], task.targets_in(table)):
-        recordings = per_recording(table, task)
-        scores["per_recording"] = task.score(*outcomes_of(recordings, task), None, recordings["subject"])
-    return scores
-
-
-def _mean(alike: list[Any]) -> Any:
-    """The mean of nested dictionaries of numbers."""
-    if isinstance(alike[0], dict):
-        return {key: _mean([each[key] for each in alike]) for key in alike[0]}
-    return None if None in alike else float(np.mean(alike))

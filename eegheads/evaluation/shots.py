@@ -1,26 +1,28 @@
 """What each labelled trial of a new person buys."""
 
 import copy
-import re
 from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
 
+from eegheads.data.identity import Design
 from eegheads.data.splits import in_order
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
-from eegheads.evaluation.protocol import Protocol
+from eegheads.evaluation.protocol import Fold, Protocol
 from eegheads.evaluation.statistics import score_interval
-from eegheads.evaluation.tables import prediction_table
+from eegheads.evaluation.tables import predictions_of
 from eegheads.models.base import Model
 from eegheads.models.closed_form import EACH, Seen, corrected, regressions, shots_in, terms
-from eegheads.tasks.base import Table, Task
+from eegheads.tasks.base import Task
+from eegheads.tasks.predictions import Predictions
 from eegheads.tasks.subjects import mean_of
 from eegheads.training.calibration_weights import in_time, turns
-from eegheads.training.held_out import one_label_each
 from eegheads.training.personal import seen_by
+from eegheads.utils.moved import old_names
 
+__getattr__ = old_names(__name__)
 _FOLDS = 4
 
 
@@ -28,12 +30,11 @@ def checked_shots(shots: Any, trials: Trials, protocol: Protocol, adaptation: st
     counts = [str(each).strip() for each in (shots.split(",") if isinstance(shots, str) else np.ravel(shots))]
     if not all(map(str.isdecimal, counts)):
         raise EEGHeadsError(f"--shots takes whole numbers of trials, as in 0,2,8; found {shots!r}.")
+    of_people = Design.of(trials.identity, trials.labels).of_people
     faults = {
         "needs subjects who are held out. Hold them out with --cv or --test, and --split subject": protocol.cv == 0
         or protocol.split != "subject",
-        "would give away the answer, since each subject has one label. Drop it": one_label_each(
-            trials.subjects, trials.labels
-        ),
+        "would give away the answer, since each subject has one label. Drop it": of_people,
         "scores all later trials at once. Give --adaptation offline or none": adaptation == "online",
     }
     if counts and (fault := next((text for text, found in faults.items() if found), None)):
@@ -64,9 +65,10 @@ def _alone(task: Task, known: Seen, targets: np.ndarray, new: Seen) -> np.ndarra
     return direct[..., 0] * task.independent + direct[..., 1:].mean(-1)
 
 
-def shot_columns(model: Model, test: Trials, shots: Sequence[int]) -> Table:
+def shot_rivals(model: Model, fold: Fold, shots: Sequence[int]) -> dict[str, Predictions]:
     """For each number of shots, the estimates with the shared model and without it; NaN where a trial is not scored."""
-    task, seen, targets = model.task, seen_by(model, test), model.task.targets(test)
+    task, test = model.task, fold.test
+    seen, targets = seen_by(model, test), task.targets(test)
     found = {f"{kind}{count}": np.full(seen.outputs.shape, np.nan) for count in shots for kind in ("shots", "alone")}
     short = []
     for name in in_order(test.subjects):
@@ -83,28 +85,23 @@ def shot_columns(model: Model, test: Trials, shots: Sequence[int]) -> Table:
         notice(
             f"{listing(short)} have too few trials for {max(shots)} shots and a score, and are left out of every count."
         )
-    return {f"{key}_{label}": rows[:, j] for key, rows in found.items() for j, label in enumerate(task.labels)}
+    return {name: predictions_of(test, task, estimates) for name, estimates in found.items()}
 
 
-def shot_scores(table: Table, task: Task) -> dict[str, Any]:
+def calibration_scores(predictions: Predictions, task: Task) -> dict[str, Any]:
     """`calibration`, from the number of shots to the headline score, and `calibration_details`."""
-    counts = list(dict.fromkeys(found[1] for key in table if (found := re.match(r"shots(\d+)_", key))))
-    if not counts:
+    rivals = predictions.rivals
+    if not (counts := [name.removeprefix("shots") for name in rivals if name.startswith("shots")]):
         return {}
-    scored = np.isfinite(table[f"shots{counts[0]}_{task.labels[0]}"])
-    if not scored.any():
+    if not (scored := np.isfinite(rivals[f"shots{counts[0]}"].estimates[:, 0])).any():
         return {"calibration": dict.fromkeys(counts), "calibration_details": None}
-    rows = {key: column[scored] for key, column in table.items()}
-
-    def by_subject(prefix: str) -> np.ndarray:
-        estimates = np.stack([rows[f"{prefix}_{label}"] for label in task.labels], 1)
-        return task.subject_scores(rows | task.estimate_columns(estimates))[0]
-
-    shared, alone = ({count: by_subject(kind + count) for count in counts} for kind in ("shots", "alone"))
+    shared, alone = (
+        {n: task.metrics.terms(rivals[kind + n][scored])[0] for n in counts} for kind in ("shots", "alone")
+    )
     details = {
         "interval": {count: score_interval(scores, task.less_is_better) for count, scores in shared.items()},
         "alone": {count: mean_of(scores) for count, scores in alone.items()},
-        "subjects": len(set(rows["subject"])),
+        "subjects": len(shared[counts[0]]),
         "trials": int(scored.sum()),
     }
     return {"calibration": {count: mean_of(scores) for count, scores in shared.items()}, "calibration_details": details}
@@ -132,4 +129,4 @@ def before_and_after(model: Model, trials: Trials, calibrate: Callable[[Model, T
         if len(used := trials[~out & ~overlapping(trials, np.flatnonzero(out))]):
             calibrate(calibrated := copy.deepcopy(start), used)
             after[out] = calibrated.estimate(trials[out], "none")
-    return [mean_of(task.subject_scores(prediction_table(trials, task, each))[0]) for each in (before, after)]
+    return [mean_of(task.metrics.terms(predictions_of(trials, task, each))[0]) for each in (before, after)]

@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
+from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
 from eegheads.layers.domains import per_domain
 from eegheads.layers.part import Part
 from eegheads.models.base import Model
 from eegheads.tasks.base import Task
-from eegheads.training.held_out import one_label_each
 
 _LONGEST_OPTION = 40
 
@@ -37,8 +37,8 @@ def data_facts(trials: Trials, task: Task | None = None) -> dict[str, Any]:
         "continuous": trials.source is not None,
     }
     if task is not None and not task.independent:
-        targets, of_people = task.targets(trials), one_label_each(trials.subjects, trials.labels)
-        counted = targets[np.unique(trials.subjects, return_index=True)[1]] if of_people else targets
+        of_people = Design.of(trials.identity, targets := task.targets(trials)).of_people
+        counted = trials.identity.groups("subject").first(targets) if of_people else targets
         sizes = np.bincount(counted, minlength=len(task.labels)).tolist()
         facts["subjects_by_class" if of_people else "trials_by_class"] = dict(
             zip(map(str, task.labels), sizes, strict=True)

@@ -6,10 +6,13 @@ import numpy as np
 from scipy import stats
 
 from eegheads.evaluation.statistics import ALPHA, confidence_interval, paired_p_values
-from eegheads.evaluation.tables import by_seed, per_subject
-from eegheads.tasks.base import Table, Task
+from eegheads.tasks.base import Task
+from eegheads.tasks.metrics import mean_over
+from eegheads.tasks.predictions import Predictions
 from eegheads.tasks.subjects import mean_of
+from eegheads.utils.moved import old_names
 
+__getattr__ = old_names(__name__)
 _DRAWS, _ENOUGH_SUBJECTS = 2000, 6
 
 
@@ -46,22 +49,18 @@ def _interval(draws: np.ndarray, tail: float, people: float | None) -> list[floa
     return [float(low), float(high)]
 
 
-def subject_level(table: Table, task: Task) -> dict[str, Any]:
+def person_scores(predictions: Predictions, task: Task) -> dict[str, Any]:
     """The scores of each person's mean estimates, averaged over seeds, with intervals and a one-sided p-value."""
-    everyone = per_subject(table, task)
-    seeds = list(by_seed(everyone).values()) or [everyone]
-    targets = task.targets_in(seeds[0])
-    sizes = np.isfinite(task.subject_scores(seeds[0])[0]).sum(0)  # the people in each class, or with each target
+    metrics, seeds = task.metrics, list(predictions.by("subject").seeds().values())
+    targets = seeds[0].targets
+    sizes = np.isfinite(metrics.terms(seeds[0])[0]).sum(0)  # the people in each class, or with each target
     weights, tail = resampling_weights(targets), tail_share(sizes)
-    summaries = [task.summarize(each) for each in seeds]
-    drawn = [task.resampled(each, weights) for each in seeds]
-    details = [task.details(each, weights) for each in seeds]
-
-    def mean(values: list[Any]) -> Any:
-        return None if any(value is None for value in values) else np.mean(values, 0)
+    summaries = [metrics.summarize(each) for each in seeds]
+    drawn = mean_over([metrics.resampled(each, weights) for each in seeds])
+    details = mean_over([metrics.details(each, weights) for each in seeds])
 
     def described(name: str, label: Any) -> dict[str, Any]:
-        draws = mean([each[name][label] for each in details])
+        draws = details[name][label]
         truth = task.ridge_targets(targets)[:, task.labels.index(label)]
         groups = {"sensitivity": (truth > 0).sum(), "specificity": (truth < 0).sum()}
         interval = _interval(draws, tail, groups.get(name, min(groups.values())))
@@ -72,30 +71,28 @@ def subject_level(table: Table, task: Task) -> dict[str, Any]:
         classes = 1 if name in ("kappa", "auroc", "auc_pr") else 2 if task.independent else len(sizes)
         return None if task.less_is_better else classes * float(stats.hmean(sizes))
 
-    values = {name: mean([each[name] for each in summaries]) for name in drawn[0]}
-    found: dict[str, Any] = {name: value if value is None else float(value) for name, value in values.items()}
-    found |= {
-        "interval": {name: _interval(mean([each[name] for each in drawn]), tail, behind(name)) for name in drawn[0]},
+    found = {name: mean_over([each[name] for each in summaries]) for name in drawn} | {
+        "interval": {name: _interval(draws, tail, behind(name)) for name, draws in drawn.items()},
         "p_value": max(_p_value(each, task) for each in seeds),
         "subjects": len(targets),
         "chance": summaries[0]["chance"],
         "chance_levels": summaries[0]["chance_levels"],
     }
-    if details[0]:
-        labels = next(iter(details[0].values()))
-        found["per_class"] = {str(label): {name: described(name, label) for name in details[0]} for label in labels}
+    if details:
+        labels = next(iter(details.values()))
+        found["per_class"] = {str(label): {name: described(name, label) for name in details} for label in labels}
     return found
 
 
-def _p_value(people: Table, task: Task) -> float:
+def _p_value(people: Predictions, task: Task) -> float:
     """By shuffling labels among people where the task can, and else by flipping the signs of their leads on chance."""
-    own, blind = task.subject_scores(people)
-    two_sided = task.chance_p_value(people) or paired_p_values(own - blind)[1]
+    own, blind = task.metrics.terms(people)
+    two_sided = task.metrics.chance_p_value(people) or paired_p_values(own - blind)[1]
     lead = mean_of(blind - own if task.less_is_better else own - blind)
     return 1.0 if two_sided >= 1 else two_sided / 2 if lead > 1e-12 else 1 - two_sided / 2
 
 
-def verdict(scores: dict[str, Any], table: Table, task: Task) -> str | None:
+def doubt(scores: dict[str, Any], predictions: Predictions, task: Task) -> str | None:
     """A sentence if the model does not beat chance, or does so by no more than noise."""
     level = scores.get("subject_level", scores)
     value, chance, sign = level[task.headline], level["chance"], -1 if task.less_is_better else 1
@@ -105,7 +102,7 @@ def verdict(scores: dict[str, Any], table: Table, task: Task) -> str | None:
     if "p_value" in level:
         doubtful, figures = level["p_value"] >= ALPHA, f"{figures}, p = {level['p_value']:.2f}"
     else:
-        own, blind = task.subject_scores(table)
+        own, blind = task.metrics.terms(predictions)
         interval = confidence_interval(sign * (own - blind)) if len(own) >= _ENOUGH_SUBJECTS else None
         doubtful = interval is not None and interval[0] <= 0
     if doubtful:

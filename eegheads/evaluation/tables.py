@@ -4,24 +4,27 @@ import csv
 import io
 import re
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
-from eegheads.data.splits import one_class_each
+from eegheads.data.identity import Level
 from eegheads.data.trials import Trials
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.classification import as_task
-from eegheads.utils.moved import old_arguments
+from eegheads.tasks.predictions import Predictions
+from eegheads.utils.moved import old_arguments, old_names
+
+__getattr__ = old_names(__name__)
+#: What starts the name of a confound, of an estimate from the confounds alone, and of one from a person's own copy.
+GIVEN, ALONE, TUNED = "confound_", "confounds_", "tuned_"
+#: The rivals whose columns are bare estimates, with no answers: they have NaN where a trial is not scored.
+_SHOTS = re.compile(r"(shots|alone)\d+(?=_|$)")
 
 
 def concatenate(tables: Sequence[Table]) -> Table:
     return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
-
-
-def by_seed(table: Table) -> dict[int, Table]:
-    seeds = np.unique(table.get("seed", [])).tolist()
-    return {seed: {key: column[table["seed"] == seed] for key, column in table.items()} for seed in seeds}
 
 
 def rival(table: Table, prefix: str) -> Table:
@@ -43,34 +46,46 @@ def prediction_table(trials: Trials, task: Task | Sequence[Any], estimates: np.n
     }
 
 
+def predictions_of(trials: Trials, task: Task, estimates: np.ndarray) -> Predictions:
+    return task.from_table(prediction_table(trials, task, estimates))
+
+
+def rival_columns(rivals: Mapping[str, Predictions], task: Task) -> Table:
+    """The columns that rivals add to a table of predictions."""
+    table: Table = {}
+    for name, each in rivals.items():
+        bare = dict(zip(task.labels, each.estimates.T, strict=True))
+        own = bare if _SHOTS.match(name) else task.estimate_columns(each.estimates)
+        table |= {key: column for key, column in each.columns.items() if key.startswith(GIVEN)}
+        table |= {f"{name}_{key}": column for key, column in own.items()}
+    return table
+
+
+def predictions_in(table: Table, task: Task) -> Predictions:
+    """`Task.from_table` with the rivals that `rival_columns` wrote."""
+    own, found = task.from_table(table), {}
+    for name in dict.fromkeys(key.partition("_")[0] for key in table):
+        if _SHOTS.match(name):
+            found[name] = np.stack([table[f"{name}_{label}"] for label in task.labels], 1)
+        elif f"{name}_" in (ALONE, TUNED):
+            found[name] = task.estimates_in(rival(table, f"{name}_"))
+    return replace(own, rivals={name: replace(own, estimates=estimates) for name, estimates in found.items()})
+
+
 @old_arguments(classes="task")
 def per_recording(table: Table, task: Task | Sequence[Any]) -> Table:
     """One row for each recording and seed, with the mean estimates of its windows."""
-    return _averaged(table, as_task(task), "recording", ("recording", "subject", "session", "run"))
+    return _table_by("recording", table, as_task(task))
 
 
 def per_subject(table: Table, task: Task) -> Table:
     """One row for each subject and seed, with the mean estimates of their windows."""
-    return _averaged(table, task, "subject", ("subject", "fold"))
+    return _table_by("subject", table, task)
 
 
-def _averaged(table: Table, task: Task, by: str, kept: tuple[str, ...]) -> Table:
-    if len(seeds := by_seed(table)) > 1:  # averaging over seeds would score an ensemble that nobody has
-        parts = [_averaged(part, task, by, kept) for part in seeds.values()]
-        return concatenate(parts) | {"seed": np.repeat(list(seeds), [len(part[by]) for part in parts])}
-    _, first, which, counts = np.unique(table[by], True, True, True)
-    means = np.stack([np.bincount(which, column) / counts for column in task.estimates_in(table).T], 1)
-    about = {key: table[key][first] for key in table if key in kept}
-    labels = {key: column for key, column in table.items() if key.startswith(("label", "baseline"))}
-    if all(one_class_each(table[by], column) for key, column in labels.items() if key.startswith("label")):
-        about |= {key: column[first] for key, column in labels.items()}
-    return {**about, "windows": counts, **task.estimate_columns(means)}
-
-
-@old_arguments(classes="task")
-def outcomes_of(table: Table, task: Task | Sequence[Any]) -> tuple[np.ndarray, np.ndarray]:
-    """The targets and the estimates in a table of predictions."""
-    return as_task(task).targets_in(table), as_task(task).estimates_in(table)
+def _table_by(level: Level, table: Table, task: Task) -> Table:
+    columns = task.to_table(task.from_table(table).by(level))
+    return {key: columns[key] for key in sorted(columns, key="seed".__eq__)}  # which stands last
 
 
 def to_csv(table: Mapping[str, np.ndarray]) -> str:

@@ -10,16 +10,18 @@ from eegheads.data.splits import in_order
 from eegheads.errors import EEGHeadsError, Notice, listing
 from eegheads.evaluation.protocol import Fold, Protocol
 from eegheads.evaluation.statistics import confidence_interval, paired_p_values
-from eegheads.evaluation.tables import rival
+from eegheads.evaluation.tables import TUNED as TUNED
+from eegheads.evaluation.tables import predictions_of
 from eegheads.models.base import Model
-from eegheads.tasks.base import Table, Task
+from eegheads.tasks.base import Task
+from eegheads.tasks.predictions import Predictions
 from eegheads.tasks.subjects import mean_of
 from eegheads.training.personal import fit_subject
 from eegheads.training.recipes import TrainSettings
+from eegheads.utils.moved import old_names
 from eegheads.utils.progress import track
 
-#: In a table of predictions, what starts the name of an estimate from the person's own copy.
-TUNED = "tuned_"
+__getattr__ = old_names(__name__)
 
 
 def check_tuning(folds: list[Fold], protocol: Protocol) -> None:
@@ -32,9 +34,9 @@ def check_tuning(folds: list[Fold], protocol: Protocol) -> None:
         )
 
 
-def tuned_copies(model: Model, fold: Fold, settings: TrainSettings) -> tuple[Table, dict[str, Model]]:
-    """The estimates of each test subject's own copy of `model`, and in fold 0 those copies."""
-    estimates, copies = np.empty((len(fold.test), len(model.labels))), {}
+def tuned_rivals(model: Model, fold: Fold, settings: TrainSettings, copies: dict[str, Model]) -> dict[str, Predictions]:
+    """The estimates of each test subject's own copy of `model`. The copies of fold 0 are put into `copies`."""
+    estimates = np.empty((len(fold.test), len(model.labels)))
     # The shared model has seen all of a person's training trials, so none of them could choose an epoch.
     plan: dict[str, Any] = {"epochs": settings.tune_epochs, "lr": settings.lr / 10, "validation": 0}
     plan |= {key: getattr(settings, key) for key in ("seed", "class_weights", "precision")}
@@ -46,13 +48,13 @@ def tuned_copies(model: Model, fold: Fold, settings: TrainSettings) -> tuple[Tab
             estimates[scored] = tuned.estimate(fold.test[scored])
         if fold.number == 0:
             copies[name] = tuned
-    return {TUNED + key: column for key, column in model.task.estimate_columns(estimates).items()}, copies
+    return {"tuned": predictions_of(fold.test, model.task, estimates)}
 
 
-def tuned_scores(table: Table, task: Task) -> dict[str, Any]:
+def tuning_scores(predictions: Predictions, task: Task) -> dict[str, Any]:
     """`tuned`: the headline score of the people's own copies, and their `gain` over the shared model."""
-    if not any(key.startswith(TUNED) for key in table):
+    if "tuned" not in predictions.rivals:
         return {}
-    shared, own = (task.subject_scores(each)[0] for each in (table, rival(table, TUNED)))
+    shared, own = (task.metrics.terms(each)[0] for each in (predictions, predictions.rivals["tuned"]))
     gain = {"gain": mean_of(own - shared), "interval": confidence_interval(own - shared)}
     return {"tuned": {task.headline: mean_of(own), **gain, "p_value": max(paired_p_values(own - shared))}}

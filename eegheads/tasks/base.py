@@ -1,21 +1,36 @@
 """What every task has in common."""
 
-from collections.abc import Iterable, Sequence
-from typing import Any, ClassVar, Self
+from collections.abc import Sequence
+from contextlib import suppress
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
 from torch import Tensor
 
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing
+from eegheads.tasks.deprecated import OldMethods
+from eegheads.tasks.metrics import Metrics
+from eegheads.tasks.predictions import Predictions
+from eegheads.tasks.predictions import Table as Table
 from eegheads.utils.registry import Registry
 
 TASKS: "Registry[Task]" = Registry("task", "eegheads.tasks")
-#: Columns by name, with a row for each trial: the content of predictions.csv.
-Table = dict[str, np.ndarray]
 
 
-class Task:
+class Words(NamedTuple):
+    """What a methods section says of a task. In `aim`, {labels} stands for their names, and {classes} adds sizes."""
+
+    aim: str = "tell apart {classes}"
+    score: str = ""
+    loss: str = "loss"
+    linear_model: str = "logistic regression"
+    balancing: str = ", with the classes weighted to count alike"
+    test: str = "permuting the labels among people"
+    floor: str = ""
+
+
+class Task(OldMethods):
     """The only object that knows what the outputs of a head mean. `model.task` is one.
 
     A head gives *outputs*, as (trials, labels), on a scale where zero says nothing and where a blend can add them up.
@@ -36,6 +51,7 @@ class Task:
         chance_words: What a model that has learned nothing is measured against.
         independent: Whether each output has a meaning alone. If not, only their differences do.
         curvature: The usual second derivative of the loss in an output, which sets the size of a Newton step.
+        words: What the methods section of a report says of this task.
     """
 
     name: ClassVar[str]
@@ -45,6 +61,7 @@ class Task:
     chance_words: ClassVar[str] = "chance"
     independent: ClassVar[bool] = False
     curvature: ClassVar[float] = 0.3
+    words: ClassVar[Words] = Words()
 
     def __init__(self, labels: Sequence[Any]) -> None:
         self.labels = list(labels)
@@ -190,21 +207,6 @@ class Task:
         """
         raise NotImplementedError
 
-    def agreement(self, outputs: np.ndarray, targets: np.ndarray, subjects: np.ndarray | None = None) -> float:
-        """Measure how well outputs point towards the truth. This is smoother than a score.
-
-        Args:
-            outputs: (trials, labels).
-            targets: The trials' targets.
-            subjects: As in `weights`.
-
-        Returns:
-            The weighted cosine between `outputs` and `ridge_targets`, from −1 to 1.
-        """
-        root = np.sqrt(self.weights(targets, subjects)).reshape(len(targets), -1)
-        truth, outputs = root * self.ridge_targets(targets), root * outputs
-        return float((truth * outputs).sum() / (np.linalg.norm(truth) * np.linalg.norm(outputs) + 1e-30))
-
     def loss_and_slope(self, outputs: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Compute `losses` for arrays, with their gradient.
 
@@ -216,39 +218,6 @@ class Task:
             The losses in the shape of `weights`, and their gradient in the outputs as (trials, labels).
         """
         raise NotImplementedError
-
-    def stack(
-        self,
-        outputs: Sequence[np.ndarray],
-        targets: np.ndarray,
-        subjects: np.ndarray | None = None,
-        shrinkage: float = 0.02,
-        offset: np.ndarray | float = 0.0,
-    ) -> np.ndarray:
-        """Find the weights of a blend, under which the sum of several models' outputs has the least loss.
-
-        Args:
-            outputs: Each model's outputs on trials that it was not trained on, as (trials, labels).
-            targets: The trials' targets.
-            subjects: As in `weights`.
-            shrinkage: The penalty on the squared weights. It is lessened beyond 200 trials.
-            offset: Outputs that are added to the sum as they are.
-
-        Returns:
-            A non-negative weight for each model.
-        """
-        from scipy.optimize import minimize
-
-        sizes = np.array([each.std() + 1e-30 for each in outputs])
-        inputs, share = np.stack(outputs, -1) / sizes, self.weights(targets, subjects)
-        share, penalty = share / share.size, shrinkage * min(1.0, 200 / len(targets))
-
-        def objective(weights: np.ndarray) -> tuple[float, np.ndarray]:
-            losses, slope = self.loss_and_slope(offset + inputs @ weights, targets)
-            gradient = np.einsum("nk,nkm->m", share.reshape(len(slope), -1) * slope, inputs)
-            return (share * losses).sum() + penalty * weights @ weights, gradient + 2 * penalty * weights
-
-        return minimize(objective, np.zeros(len(outputs)), jac=True, bounds=[(0, None)] * len(outputs)).x / sizes
 
     # From outputs to answers
 
@@ -364,102 +333,35 @@ class Task:
         """
         raise NotImplementedError
 
-    def score(
-        self, targets: np.ndarray, estimates: np.ndarray, names: Iterable[str] | None, subjects: np.ndarray | None
-    ) -> dict[str, Any]:
-        """Compute metrics.
-
-        Args:
-            targets: The trials' targets.
-            estimates: (trials, labels).
-            names: The metrics that are wanted, or None for all.
-            subjects: Each trial's person, so that each person counts the same, or None.
-
-        Returns:
-            Each metric by name. One that is not defined on these trials is None.
-        """
-        raise NotImplementedError
-
-    def summarize(self, table: Table) -> dict[str, Any]:
-        """Compute the scores of metrics.json.
-
-        Args:
-            table: The predictions for the held-out trials.
-
-        Returns:
-            Each metric by name, with `chance`, `chance_levels`, `overall` and the scores of each subject.
-        """
-        raise NotImplementedError
-
-    def resampled(self, table: Table, weights: np.ndarray) -> dict[str, np.ndarray]:
-        """Compute each metric under many weightings of the trials, as a bootstrap needs.
-
-        Args:
-            table: A table of predictions.
-            weights: (draws, trials).
-
-        Returns:
-            Each metric by name, as (draws,).
-        """
-        raise NotImplementedError
-
-    def details(self, table: Table, weights: np.ndarray) -> dict[str, dict[Any, np.ndarray]]:
-        """Like `resampled`, compute the measures that each label has of its own, such as its sensitivity.
-
-        Args:
-            table: A table of predictions.
-            weights: (draws, trials).
-
-        Returns:
-            For each measure, each label's values as (draws,).
-        """
-        return {}
-
-    def caveats(self, table: Table) -> list[str]:
-        """Say what a reader of the scores must know, such as that a class was never held out.
+    def from_table(self, table: Table) -> Predictions:
+        """Read a table for scoring.
 
         Args:
             table: A table of predictions.
 
         Returns:
-            Whole sentences.
+            Its rows. They have no targets if the table has no labels, or has one that this task does not know.
         """
-        return []
+        targets: Any = None
+        with suppress(KeyError):
+            targets = self.targets_in(table)
+        return Predictions(self.labels, targets, self.estimates_in(table), table)
 
-    def subject_scores(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """Break the headline into its terms for each subject, such as the recall of each class.
-
-        The headline is the mean over the terms of their means over subjects.
+    def to_table(self, predictions: Predictions) -> Table:
+        """Undo `from_table`.
 
         Args:
-            table: A table of predictions.
+            predictions: Those of this task.
 
         Returns:
-            The model's terms and those of chance, each as (sorted subjects, terms), with NaN where one is absent.
+            Their columns, with the answers and estimates.
         """
-        raise NotImplementedError
+        return predictions.columns | self.estimate_columns(predictions.estimates)
 
-    def noise(self, targets: np.ndarray) -> float:
-        """Give a lead over chance that is too small to speak of, even if trials were independent.
-
-        Args:
-            targets: The targets of the scored trials.
-
-        Returns:
-            That lead, in the unit of the headline.
-        """
-        raise NotImplementedError
-
-    def chance_p_value(self, table: Table) -> float:
-        """Give a floor for the paired tests against chance, where those assume more than is true of guesses.
-
-        Args:
-            table: A table of predictions.
-
-        Returns:
-            The least p-value that may be reported.
-        """
-        return 0.0
+    @property
+    def metrics(self) -> Metrics:
+        """What turns this task's predictions into scores."""
+        return Metrics(self.headline)
 
     def linear_baseline(self, x: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
         """Fit scikit-learn's usual linear model for this task, as the check of confounds does.

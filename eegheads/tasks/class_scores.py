@@ -6,17 +6,22 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from eegheads.data.splits import in_order
-from eegheads.errors import EEGHeadsError
-from eegheads.tasks.subjects import balancing_weights, standard_error, subject_weights
+from eegheads.data.identity import Groups, ranks
+from eegheads.errors import EEGHeadsError, listing
+from eegheads.tasks.metrics import Metrics
+from eegheads.tasks.predictions import Predictions
+from eegheads.tasks.subjects import balancing_weights, subject_weights
+from eegheads.utils.moved import old_names
 
+__getattr__ = old_names(__name__)
 _DRAWS = 20_000
 METRICS = ("balanced_accuracy", "accuracy", "kappa", "weighted_f1", "auroc", "auc_pr")
 
 
 def _units(targets: np.ndarray, subjects: np.ndarray) -> list[np.ndarray]:
     """The sets of trials that are scored apart: each subject's if everyone has two classes or more, else all as one."""
-    own = [np.flatnonzero(subjects == name) for name in np.unique(subjects)]
+    people = Groups(subjects)
+    own = np.split(people.index.argsort(kind="stable"), people.sizes.cumsum()[:-1])
     return own if all(np.ptp(targets[rows]) for rows in own) else [np.arange(len(targets))]
 
 
@@ -59,9 +64,9 @@ def chance_levels(targets: np.ndarray, classes: int, subjects: np.ndarray | None
 
 def confusions(targets: np.ndarray, probabilities: np.ndarray, subjects: np.ndarray) -> np.ndarray:
     """Counts of trials by (subject, true class, answer), with the subjects sorted."""
-    number, classes = {name: index for index, name in enumerate(in_order(subjects))}, probabilities.shape[1]
-    counts = np.zeros((len(number), classes, classes), int)
-    np.add.at(counts, (np.array([number[str(name)] for name in subjects]), targets, probabilities.argmax(1)), 1)
+    people, classes = Groups(subjects), probabilities.shape[1]
+    counts = np.zeros((len(people), classes, classes), int)
+    np.add.at(counts, (ranks(people.names)[people.index], targets, probabilities.argmax(1)), 1)
     return counts
 
 
@@ -104,21 +109,6 @@ def _two_sided(null: np.ndarray, observed: float) -> float:
     """The p-value among `_DRAWS` values of a shuffled score. Of several rows of those, the largest."""
     tail = np.minimum((null >= observed - 1e-9).sum(-1), (null <= observed + 1e-9).sum(-1))
     return float(min(1.0, 2 * (tail.max() + 1) / (_DRAWS + 1)))
-
-
-def summarize(targets: np.ndarray, probabilities: np.ndarray, subjects: np.ndarray) -> dict[str, Any]:
-    """Each metric with every subject weighing the same, and under `overall` with every trial weighing the same."""
-    each = {name: score(targets[subjects == name], probabilities[subjects == name]) for name in in_order(subjects)}
-    chance = chance_levels(targets, probabilities.shape[1], subjects)
-    return {
-        **score(targets, probabilities, subjects=subjects),
-        "standard_error": standard_error(recalls(confusions(targets, probabilities, subjects))),
-        "chance": chance["balanced_accuracy"],
-        "per_subject": {name: scores["balanced_accuracy"] for name, scores in each.items()},
-        "overall": score(targets, probabilities),
-        "chance_levels": chance,
-        "per_subject_metrics": each,
-    }
 
 
 def ranking_curve(positive: np.ndarray, scores: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -165,3 +155,43 @@ def resampled(targets: np.ndarray, probabilities: np.ndarray, weights: np.ndarra
         "weighted_f1": (true * np.nan_to_num(2 * right / (true + chosen))).sum(1),
         **{name: np.mean([each[name][c] for c in positives], 0) for name in ("auroc", "auc_pr")},
     }
+
+
+def as_classes(one: Predictions) -> tuple[np.ndarray, np.ndarray]:
+    """Class numbers and probabilities. A label that a trial has or lacks is two classes."""
+    if one.targets.ndim == 1:
+        return one.targets, one.estimates
+    return one.targets[:, 0].astype(int), np.hstack([1 - one.estimates, one.estimates])
+
+
+class ClassMetrics(Metrics):
+    names = METRICS
+
+    def compute(self, one: Predictions, weights: np.ndarray) -> dict[str, np.ndarray]:
+        return resampled(*as_classes(one), weights)
+
+    def measure(self, one: Predictions, names: Iterable[str]) -> dict[str, Any]:
+        return score(*as_classes(one), names, one.people.index)
+
+    def chance(self, one: Predictions) -> dict[str, float]:
+        return chance_levels(as_classes(one)[0], max(2, len(one.labels)), one.people.index)
+
+    def terms(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
+        own = recalls(confusions(*as_classes(predictions), predictions.people.index))
+        return own, 0 * own + 1 / own.shape[1]
+
+    def noise(self, targets: np.ndarray) -> float:
+        counts = np.unique(targets, return_counts=True)[1]
+        return max(0.05, 3 * float(np.sqrt(((len(counts) - 1) / counts).sum())) / len(counts) ** 2)
+
+    def chance_p_value(self, predictions: Predictions) -> float:
+        return chance_p_value(confusions(*as_classes(predictions), predictions.people.index))
+
+    def details(self, predictions: Predictions, weights: np.ndarray) -> dict[str, dict[Any, np.ndarray]]:
+        found, labels = by_class(*as_classes(predictions), weights), predictions.labels
+        return {name: {labels[c]: draws for c, draws in found[name].items()} for name in found if name != "auc_pr"}
+
+    def caveats(self, predictions: Predictions) -> list[str]:
+        absent = sorted(str(label) for c, label in enumerate(predictions.labels) if c not in predictions.targets)
+        sentence = f"No held-out trial is of {listing(absent)}, so the scores cover the other classes only."
+        return [sentence] if absent and predictions.targets.ndim == 1 else []

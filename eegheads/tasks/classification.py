@@ -1,7 +1,7 @@
 """One class for each trial."""
 
 from collections import Counter
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -9,13 +9,15 @@ from scipy.special import log_softmax, softmax
 from torch import Tensor
 from torch.nn import functional as F
 
+from eegheads.data.identity import Design, Groups
 from eegheads.data.read_options import describe_events
-from eegheads.data.splits import in_order, one_class_each
+from eegheads.data.splits import in_order
 from eegheads.data.tables import to_number
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
-from eegheads.tasks import class_scores
-from eegheads.tasks.base import TASKS, Table, Task
+from eegheads.tasks.base import TASKS, Table, Task, Words
+from eegheads.tasks.class_scores import ClassMetrics
+from eegheads.tasks.metrics import Metrics
 from eegheads.tasks.subjects import balancing_weights, subject_weights
 
 
@@ -52,7 +54,7 @@ def doubt_numbers(trials: Trials) -> None:
     values = {text: to_number(text) for text in set(texts)}
     if len(values) < 5 or None in values.values():
         return
-    by_person = len(set(trials.subjects)) > 1 and one_class_each(trials.subjects, trials.labels)
+    by_person = Design.of(trials.identity, trials.labels).of_people
     counts = Counter(text for _, text in set(zip(trials.subjects, texts, strict=True))) if by_person else Counter(texts)
     rare = np.mean([count == 1 for count in counts.values()])
     found = (
@@ -82,6 +84,12 @@ class Classification(Task):
     """Outputs are logits, estimates are probabilities, and targets are class numbers."""
 
     headline, noun = "balanced_accuracy", "classes"
+    words = Words(
+        score="The score was the balanced accuracy: the recall of each class was averaged over the subjects who had "
+        "that class, and then over the classes.",
+        loss="cross-entropy",
+        floor="Against chance, no p-value was taken to be smaller than that of shuffling the labels.",
+    )
 
     def __init__(self, labels: Sequence[Any]) -> None:
         super().__init__(labels)
@@ -143,56 +151,34 @@ class Classification(Task):
         return np.asarray(self.labels)[estimates.argmax(-1)]
 
     def label_columns(self, trials: Trials) -> Table:
-        return {} if trials.labels is None else {"label": trials.labels}
+        try:
+            return {"label": np.asarray(self.labels)[self.targets(trials).astype(int)]}  # so that "1.0" is written as 1
+        except EEGHeadsError:  # new recordings may have no labels, or events that are none of the classes
+            return {} if trials.labels is None else {"label": trials.labels}
 
     def estimate_columns(self, estimates: np.ndarray) -> Table:
         columns = {f"p_{label}": column for label, column in zip(self.labels, estimates.T, strict=True)}
         return {"prediction": self.answers(estimates), **columns}
 
     def targets_in(self, table: Table) -> np.ndarray:
-        number = {str(label): index for index, label in enumerate(self.labels)}
-        return np.array([number[str(label)] for label in table["label"].tolist()], int)
+        return self._numbers(table["label"])
 
     def parsed(self, table: Table) -> Table:
-        classes = {text: label for label in self.labels for text in _spellings(label)}
-        return table | {
-            key: np.array([classes[cell] for cell in table[key].tolist()]) for key in ("label", "prediction")
-        }
+        return table | {key: np.asarray(self.labels)[self._numbers(table[key])] for key in ("label", "prediction")}
 
-    def score(
-        self, targets: np.ndarray, estimates: np.ndarray, names: Iterable[str] | None, subjects: np.ndarray | None
-    ) -> dict[str, Any]:
-        return class_scores.score(targets, estimates, names or class_scores.METRICS, subjects)
+    def _numbers(self, column: np.ndarray) -> np.ndarray:
+        """A class is found by its text, or else by its value, of which a file keeps ten digits."""
+        number: dict[Any, int] = {str(label): index for index, label in enumerate(self.labels)}
+        for index, label in enumerate(self.labels):
+            if (value := to_number(f"{label:.10g}" if isinstance(label, float) else str(label))) is not None:
+                number[value] = index
+        cells = Groups(column.astype(str))
+        found = [number[text if text in number else to_number(text)] for text in cells.names.tolist()]
+        return np.array(found, int)[cells.index]
 
-    def _outcomes(self, table: Table) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self.targets_in(table), self.estimates_in(table), table["subject"]
-
-    def summarize(self, table: Table) -> dict[str, Any]:
-        return class_scores.summarize(*self._outcomes(table))
-
-    def resampled(self, table: Table, weights: np.ndarray) -> dict[str, np.ndarray]:
-        return class_scores.resampled(*self._outcomes(table)[:2], weights)
-
-    def details(self, table: Table, weights: np.ndarray) -> dict[str, dict[Any, np.ndarray]]:
-        found = class_scores.by_class(*self._outcomes(table)[:2], weights)
-        return {name: {self.labels[c]: draws for c, draws in found[name].items()} for name in found if name != "auc_pr"}
-
-    def caveats(self, table: Table) -> list[str]:
-        absent = sorted(set(map(str, self.labels)) - set(map(str, table["label"])))
-        return [f"No held-out trial is of {listing(absent)}, so the scores cover the other classes only."] * bool(
-            absent
-        )
-
-    def subject_scores(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        recalls = class_scores.recalls(class_scores.confusions(*self._outcomes(table)))
-        return recalls, 0 * recalls + 1 / recalls.shape[1]
-
-    def noise(self, targets: np.ndarray) -> float:
-        counts = np.unique(targets, return_counts=True)[1]
-        return max(0.05, 3 * float(np.sqrt(((len(counts) - 1) / counts).sum())) / len(counts) ** 2)
-
-    def chance_p_value(self, table: Table) -> float:
-        return class_scores.chance_p_value(class_scores.confusions(*self._outcomes(table)))
+    @property
+    def metrics(self) -> Metrics:
+        return ClassMetrics(self.headline)
 
     def linear_baseline(self, x: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
         from sklearn.linear_model import LogisticRegression
@@ -210,7 +196,3 @@ class Classification(Task):
 
     def believed(self, estimates: np.ndarray) -> np.ndarray:
         return estimates.argmax(1)
-
-
-def _spellings(label: Any) -> list[str]:
-    return [str(label), f"{label:.10g}"] if isinstance(label, float) else [str(label)]

@@ -1,7 +1,6 @@
 """What the tasks share in which each output stands alone, and a trial may lack some of its labels."""
 
 import copy
-from collections.abc import Iterable
 from typing import Any, Self
 
 import numpy as np
@@ -10,7 +9,7 @@ from eegheads.data.splits import in_order
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.tasks.base import Table, Task
-from eegheads.tasks.subjects import standard_error, subject_weights
+from eegheads.tasks.subjects import subject_weights
 
 
 def known_only(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
@@ -113,41 +112,6 @@ class SeveralTargets(Task):
     def parsed(self, table: Table) -> Table:
         numeric = [key for key in table if key.startswith(("label", "prediction", "baseline"))]
         return table | {key: np.array([float(cell or "nan") for cell in table[key].tolist()]) for key in numeric}
-
-    def score_each(self, table: Table, subjects: np.ndarray | None) -> list[dict[str, Any]]:
-        """The metrics of each label."""
-        raise NotImplementedError
-
-    def chance_levels(self, table: Table) -> dict[str, float]:
-        raise NotImplementedError
-
-    def _mean_score(self, table: Table, subjects: np.ndarray | None) -> dict[str, Any]:
-        each = self.score_each(table, subjects)
-        defined = {name: [scores[name] for scores in each if scores[name] is not None] for name in each[0]}
-        return {name: float(np.mean(values)) if values else None for name, values in defined.items()}
-
-    def score(
-        self, targets: np.ndarray, estimates: np.ndarray, names: Iterable[str] | None, subjects: np.ndarray | None
-    ) -> dict[str, Any]:
-        scores = self._mean_score(self.columns("label", targets) | self.estimate_columns(estimates), subjects)
-        return {name: scores[name] for name in names or scores}
-
-    def summarize(self, table: Table) -> dict[str, Any]:
-        subjects, chance = table["subject"], self.chance_levels(table)
-        each = {
-            name: self._mean_score({key: column[subjects == name] for key, column in table.items()}, None)
-            for name in in_order(subjects)
-        }
-        return {
-            **self._mean_score(table, subjects),
-            "standard_error": standard_error(self.subject_scores(table)[0]),
-            "chance": chance[self.headline],
-            "per_subject": {name: scores[self.headline] for name, scores in each.items()},
-            "overall": self._mean_score(table, None),
-            "chance_levels": chance,
-            "per_subject_metrics": each,
-            "per_target": dict(zip(map(str, self.labels), self.score_each(table, subjects), strict=True)),
-        }
 
     def linear_baseline(self, x: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
         known = np.isfinite(targets).T

@@ -9,22 +9,46 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from eegheads.data.metadata import as_numbers, is_missing
-from eegheads.data.splits import in_order, one_class_each
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing
-from eegheads.tasks import class_scores
-from eegheads.tasks.base import TASKS, Table
+from eegheads.tasks.base import TASKS, Table, Words
+from eegheads.tasks.class_scores import ClassMetrics, as_classes, by_class, swapping_p_value
 from eegheads.tasks.classification import Classification
-from eegheads.tasks.multi_output import SeveralTargets, known_only
-from eegheads.tasks.subjects import balancing_weights, subject_means
+from eegheads.tasks.metrics import Metrics, each_label
+from eegheads.tasks.multi_output import SeveralTargets
+from eegheads.tasks.predictions import Predictions
+from eegheads.tasks.subjects import balancing_weights
 
 _WORDS = dict.fromkeys(("yes", "y", "true", "present"), "1") | dict.fromkeys(("no", "n", "false", "absent"), "0")
 
 
-def _as_classes(targets: np.ndarray, probabilities: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The known values of one label as two classes."""
-    known = np.isfinite(targets)
-    return targets[known].astype(int), np.stack([1 - probabilities[known], probabilities[known]], 1)
+class _LabelMetrics(ClassMetrics):
+    def terms(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
+        """The recall of no and of yes for each label. A label that shows only one of them has that one twice."""
+        targets, answers = predictions.targets, predictions.estimates > 0.5
+        no, yes = (predictions.subject_means(np.where(targets == value, answers == value, np.nan)) for value in (0, 1))
+        has_no, has_yes = np.isfinite(no).any(0), np.isfinite(yes).any(0)
+        own = np.hstack([np.where(has_no, no, yes), np.where(has_yes, yes, no)])
+        blind, scored = 0 * own + np.tile(np.where(has_no & has_yes, 0.5, 1.0), 2), np.tile(has_no | has_yes, 2)
+        return own[:, scored], blind[:, scored]
+
+    def noise(self, targets: np.ndarray) -> float:
+        return max(map(super().noise, (column[np.isfinite(column)] for column in targets.T)))
+
+    def chance_p_value(self, predictions: Predictions) -> float:
+        """Where each person has one set of labels, two-sided by shuffling those sets among the people."""
+        people = predictions.identity.groups("subject")
+        if not people.constant(predictions.targets):
+            return 0.0
+        no, yes = (people.first(predictions.targets) == value for value in (0, 1))
+        worth = (yes / yes.sum(0).clip(1) - no / no.sum(0).clip(1)) * (yes.any(0) & no.any(0))
+        return swapping_p_value(people.mean(predictions.estimates > 0.5) @ worth.T)
+
+    def details(self, predictions: Predictions, weights: np.ndarray) -> dict[str, dict[Any, np.ndarray]]:
+        each = ((one, weights[:, rows]) for rows, one in each_label(predictions) if (one.targets == 1).any())
+        found = {one.labels[0]: by_class(*as_classes(one), own) for one, own in each}
+        measures = ("sensitivity", "specificity", "auroc")
+        return {name: {label: own[name][1] for label, own in found.items()} for name in measures}
 
 
 @TASKS.register("multilabel")
@@ -32,6 +56,12 @@ class MultiLabel(SeveralTargets):
     """Each output is the logit of one label. Each metric is the mean over the labels of its value for two classes."""
 
     headline, noun = "balanced_accuracy", "labels"
+    words = Words(
+        aim="say which of the labels {labels} applied",
+        score="The score was the balanced accuracy of each label at a threshold of 0.5, with subjects weighing the "
+        "same, averaged over the labels.",
+        loss="binary cross-entropy",
+    )
 
     @classmethod
     def read(cls, trials: Trials) -> tuple[list[Any], np.ndarray]:
@@ -100,64 +130,9 @@ class MultiLabel(SeveralTargets):
     def estimate_columns(self, estimates: np.ndarray) -> Table:
         return self.columns("prediction", self.answers(estimates)) | self.columns("p", estimates)
 
-    def _each(self, table: Table) -> list[tuple[np.ndarray, np.ndarray, np.ndarray]]:
-        """For each label: which trials have a value, those values, and the probabilities of no and yes."""
-        pairs = zip(self.targets_in(table).T, self.estimates_in(table).T, strict=True)
-        return [(np.isfinite(targets), *_as_classes(targets, estimates)) for targets, estimates in pairs]
-
-    def score_each(self, table: Table, subjects: np.ndarray | None) -> list[dict[str, Any]]:
-        return [
-            class_scores.score(targets, both, subjects=None if subjects is None else subjects[known])
-            if known.any()
-            else dict.fromkeys(class_scores.METRICS)
-            for known, targets, both in self._each(table)
-        ]
-
-    def chance_levels(self, table: Table) -> dict[str, float]:
-        each = [
-            class_scores.chance_levels(t, 2, table["subject"][known])
-            for known, t, _ in self._each(table)
-            if known.any()
-        ]
-        return {name: float(np.mean([levels[name] for levels in each])) for name in each[0]}
-
-    def resampled(self, table: Table, weights: np.ndarray) -> dict[str, np.ndarray]:
-        each = [
-            class_scores.resampled(t, both, weights[:, known]) for known, t, both in self._each(table) if known.any()
-        ]
-        return {name: np.mean([scores[name] for scores in each], 0) for name in class_scores.METRICS}
-
-    def details(self, table: Table, weights: np.ndarray) -> dict[str, dict[Any, np.ndarray]]:
-        each = zip(self.labels, self._each(table), strict=True)
-        found = {
-            label: class_scores.by_class(t, both, weights[:, known]) for label, (known, t, both) in each if known.any()
-        }
-        return {
-            name: {label: own[name][1] for label, own in found.items() if 1 in own[name]}
-            for name in ("sensitivity", "specificity", "auroc")
-        }
-
-    def subject_scores(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        """The recall of no and of yes for each label. A label that shows only one of them has that one twice."""
-        targets, answers = self.targets_in(table), self.answers(self.estimates_in(table))
-        members = (np.array(in_order(table["subject"]))[:, None] == table["subject"]).astype(np.float32)
-        no, yes = (known_only(np.where(targets == value, answers == value, np.nan), members) for value in (0, 1))
-        has_no, has_yes = np.isfinite(no).any(0), np.isfinite(yes).any(0)
-        own = np.hstack([np.where(has_no, no, yes), np.where(has_yes, yes, no)])
-        blind, scored = 0 * own + np.tile(np.where(has_no & has_yes, 0.5, 1.0), 2), np.tile(has_no | has_yes, 2)
-        return own[:, scored], blind[:, scored]
-
-    def noise(self, targets: np.ndarray) -> float:
-        return max(Classification([0, 1]).noise(column[np.isfinite(column)]) for column in targets.T)
-
-    def chance_p_value(self, table: Table) -> float:
-        """Where each person has one set of labels, two-sided by shuffling those sets among the people."""
-        subjects, targets = table["subject"], self.targets_in(table)
-        if not one_class_each(subjects, targets):
-            return 0.0
-        no, yes = (targets[np.unique(subjects, return_index=True)[1]] == value for value in (0, 1))
-        worth = (yes / yes.sum(0).clip(1) - no / no.sum(0).clip(1)) * (yes.any(0) & no.any(0))
-        return class_scores.swapping_p_value(subject_means(self.answers(self.estimates_in(table)), subjects) @ worth.T)
+    @property
+    def metrics(self) -> Metrics:
+        return _LabelMetrics(self.headline)
 
     def one_baseline(self, x: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
         return Classification([0, 1]).linear_baseline(x, targets.astype(int), new)[:, 1]

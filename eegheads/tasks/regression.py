@@ -1,6 +1,7 @@
 """One number for each trial, or several."""
 
 from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any, Self
 
 import numpy as np
@@ -8,32 +9,58 @@ import torch
 from torch import Tensor
 
 from eegheads.data.metadata import as_numbers
-from eegheads.data.splits import in_order
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
-from eegheads.tasks.base import TASKS, Table
+from eegheads.tasks.base import TASKS, Table, Words
+from eegheads.tasks.metrics import Metrics
 from eegheads.tasks.multi_output import SeveralTargets, known_only
+from eegheads.tasks.predictions import Predictions
 from eegheads.utils.options import Positive
 
 
-def _metrics(targets: np.ndarray, estimates: np.ndarray, weights: np.ndarray) -> dict[str, np.ndarray]:
-    """Each as (draws, labels), for `weights` of (draws, trials). Centring first keeps the sums of squares exact."""
-    errors, truth = estimates - targets, targets - np.nanmean(targets, 0)
-    guess = errors + truth - np.nanmean(errors, 0)
+@dataclass
+class _Errors(Metrics):
+    #: The training mean of each label, for predictions that have no baseline of their own.
+    means: dict[Any, float]
+    scale: float
+    names = ("mae", "rmse", "r2", "pearson_r", "baseline_mae")
 
-    def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return known_only(a * b, weights) - known_only(a, weights) * known_only(b, weights)
+    def _blind(self, predictions: Predictions) -> np.ndarray:
+        means = np.broadcast_to([self.means[label] for label in predictions.labels], predictions.targets.shape)
+        return means if predictions.baseline is None else predictions.baseline
 
-    squared, variance, spread = known_only(errors**2, weights), covariance(truth, truth), covariance(guess, guess)
-    variance = np.where(variance > 1e-12 * np.nanmean(targets**2, 0), variance, np.nan)
-    # A constant answer has no correlation with anything, though the formula would divide by zero.
-    spread = np.where(spread > 1e-20 * variance, spread, np.inf)
-    return {
-        "mae": known_only(np.abs(errors), weights),
-        "rmse": np.sqrt(squared),
-        "r2": 1 - squared / variance,
-        "pearson_r": covariance(truth, guess) / np.sqrt(variance * spread),
-    }
+    def compute(self, one: Predictions, weights: np.ndarray) -> dict[str, np.ndarray]:
+        def mean(values: np.ndarray) -> np.ndarray:
+            return known_only(values, weights)[:, 0]
+
+        def covariance(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+            return mean(a * b) - mean(a) * mean(b)
+
+        # Centring first keeps the sums of squares exact.
+        errors, truth = one.estimates - one.targets, one.targets - one.targets.mean()
+        guess = errors + truth - np.nanmean(errors)
+        squared, variance, spread = mean(errors**2), covariance(truth, truth), covariance(guess, guess)
+        variance = np.where(variance > 1e-12 * np.mean(one.targets**2), variance, np.nan)
+        # A constant answer has no correlation with anything, though the formula would divide by zero.
+        spread = np.where(spread > 1e-20 * variance, spread, np.inf)
+        return {
+            "mae": mean(np.abs(errors)),
+            "rmse": np.sqrt(squared),
+            "r2": 1 - squared / variance,
+            "pearson_r": covariance(truth, guess) / np.sqrt(variance * spread),
+            "baseline_mae": mean(np.abs(self._blind(one) - one.targets)),
+        }
+
+    def chance(self, one: Predictions) -> dict[str, float]:
+        return self.measure(replace(one, estimates=self._blind(one)), ("mae", "rmse")) | {"r2": 0.0, "pearson_r": 0.0}
+
+    def terms(self, predictions: Predictions) -> tuple[np.ndarray, np.ndarray]:
+        answers = predictions.estimates, self._blind(predictions)
+        own, blind = (predictions.subject_means(np.abs(each - predictions.targets)) for each in answers)
+        return own[:, np.isfinite(own).any(0)], blind[:, np.isfinite(own).any(0)]
+
+    def noise(self, targets: np.ndarray) -> float:
+        return self.scale * max(0.05, 2 / len(targets) ** 0.5)
 
 
 @TASKS.register("regression")
@@ -41,6 +68,15 @@ class Regression(SeveralTargets):
     """Outputs are standardised by the training `mean` and `scale`, and estimates are in the labels' own unit."""
 
     headline, less_is_better, chance_words, curvature = "mae", True, "the training mean", 1.0
+    words = Words(
+        aim="estimate {labels}",
+        score="The score was the mean absolute error (MAE), with subjects weighing the same, and it was compared with "
+        "that of always answering the mean of the training data.",
+        loss="squared error",
+        linear_model="ridge regression",
+        balancing="",
+        test="a sign-flip permutation test over people",
+    )
 
     def __init__(self, labels: Sequence[Any], mean: Sequence[float] = (), scale: Sequence[Positive] = ()) -> None:
         super().__init__(labels)
@@ -115,50 +151,13 @@ class Regression(SeveralTargets):
     def estimates_in(self, table: Table) -> np.ndarray:
         return self.stacked("prediction", table)
 
-    def _blind(self, table: Table) -> Table:
-        """The table of answering the mean of each trial's training fold."""
+    def from_table(self, table: Table) -> Predictions:
         known = any(key.startswith("baseline") for key in table)
-        means = self.stacked("baseline", table) if known else np.tile(self.mean, (len(self.targets_in(table)), 1))
-        return table | self.estimate_columns(means)
+        return replace(super().from_table(table), baseline=self.stacked("baseline", table) if known else None)
 
-    def score_each(self, table: Table, subjects: np.ndarray | None) -> list[dict[str, Any]]:
-        targets, scores = self.targets_in(table), []
-        estimates, blind, weights = (
-            self.estimates_in(table),
-            self.estimates_in(self._blind(table)),
-            self.weights(targets, subjects),
-        )
-        for j in range(len(self.labels)):
-            found = dict.fromkeys(("mae", "rmse", "r2", "pearson_r", "baseline_mae"), np.nan)
-            if weights[:, j].any():
-                found |= {
-                    name: value.item()
-                    for name, value in _metrics(targets[:, [j]], estimates[:, [j]], weights[:, [j]].T).items()
-                }
-                found["baseline_mae"] = known_only(np.abs(blind - targets)[:, [j]], weights[:, [j]].T).item()
-            scores.append({name: value if np.isfinite(value) else None for name, value in found.items()})
-        return scores
-
-    def chance_levels(self, table: Table) -> dict[str, float]:
-        blind = self._mean_score(self._blind(table), table["subject"])
-        return {"mae": blind["mae"], "rmse": blind["rmse"], "r2": 0.0, "pearson_r": 0.0}
-
-    def resampled(self, table: Table, weights: np.ndarray) -> dict[str, np.ndarray]:
-        targets = self.targets_in(table)
-        scores = _metrics(targets, self.estimates_in(table), weights)
-        scores["baseline_mae"] = known_only(np.abs(self.estimates_in(self._blind(table)) - targets), weights)
-        return {name: values.mean(1) for name, values in scores.items()}
-
-    def subject_scores(self, table: Table) -> tuple[np.ndarray, np.ndarray]:
-        targets = self.targets_in(table)
-        members = (np.array(in_order(table["subject"]))[:, None] == table["subject"]).astype(np.float32)
-        own, blind = (
-            known_only(np.abs(self.estimates_in(each) - targets), members) for each in (table, self._blind(table))
-        )
-        return own[:, np.isfinite(own).any(0)], blind[:, np.isfinite(own).any(0)]
-
-    def noise(self, targets: np.ndarray) -> float:
-        return float(self.scale.mean()) * max(0.05, 2 / len(targets) ** 0.5)
+    @property
+    def metrics(self) -> Metrics:
+        return _Errors(self.headline, dict(zip(self.labels, self.mean, strict=True)), float(self.scale.mean()))
 
     def one_baseline(self, x: np.ndarray, targets: np.ndarray, new: np.ndarray) -> np.ndarray:
         from sklearn.linear_model import RidgeCV

@@ -2,11 +2,12 @@
 
 import numpy as np
 
+from eegheads.data.identity import Groups
+
 
 def subject_weights(subjects: np.ndarray) -> np.ndarray:
     """Weights of mean one for trials, under which every subject counts alike."""
-    _, which, counts = np.unique(subjects, return_inverse=True, return_counts=True)
-    return len(which) / (len(counts) * counts[which])
+    return Groups(subjects).weights()
 
 
 def balancing_weights(targets: np.ndarray, subjects: np.ndarray | None = None) -> np.ndarray:
@@ -36,6 +37,4 @@ def mean_of(scores: np.ndarray) -> float:
 
 def subject_means(values: np.ndarray, subjects: np.ndarray) -> np.ndarray:
     """The mean of the rows of each subject, in the order of `np.unique`."""
-    _, which, counts = np.unique(subjects, return_inverse=True, return_counts=True)
-    sums = np.add.reduceat(values[which.argsort(kind="stable")], np.r_[0, counts[:-1].cumsum()], dtype=float)
-    return sums / counts[:, None]
+    return Groups(subjects).mean(values)

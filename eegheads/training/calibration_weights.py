@@ -1,15 +1,16 @@
 """Choose the weights of closed-form calibration, by acting it out on training subjects as if they were new."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 
 import numpy as np
 
+from eegheads.data.identity import Design
 from eegheads.data.splits import group_numbers
 from eegheads.data.trials import Trials
 from eegheads.models.base import Model
 from eegheads.models.closed_form import EACH, Seen, regressions, shots_in, terms
 from eegheads.tasks.base import Task
-from eegheads.training.held_out import one_label_each
+from eegheads.training.held_out import HeldOut
 
 _SHOTS, _CHECKS = (1, 2, 4, 8, 16, 32), 3
 _MOST_PEOPLE, _MOST_SCORED = 40, 200
@@ -33,7 +34,7 @@ def rehearse(model: Model, trials: Trials, held_out: np.ndarray, split: str) -> 
     # An embedding that was learned from these labels would look better than it is for someone new.
     fair = [member.rehearsal is not None and not hasattr(member.backbone, "learn_classes") for member in model.members]
     rows: list[np.ndarray] = []
-    if split == "subject" and len(people) >= _CHECKS and not one_label_each(trials.subjects, trials.labels):
+    if split == "subject" and len(people) >= _CHECKS and not Design.of(trials.identity, trials.labels).of_people:
         acted: dict[int, list[tuple[np.ndarray, ...]]] = {shots: [] for shots in _SHOTS}
         for number, name in enumerate(people[:_MOST_PEOPLE]):
             own = np.flatnonzero(trials.subjects == name)
@@ -63,13 +64,13 @@ def _episodes(task: Task, seen: Seen, targets: np.ndarray) -> Iterator[tuple[int
 
 def _weights(task: Task, found: np.ndarray, shared: np.ndarray, targets: np.ndarray, people: np.ndarray) -> np.ndarray:
     """The weights of least loss, shrunk by as much as they fall short on people whom they were not fitted to."""
+    truth = HeldOut(task, targets, people)
 
     def stacked(rows: np.ndarray) -> np.ndarray:
-        inputs: Sequence[np.ndarray] = list(np.moveaxis(found[rows], -1, 0))
-        weights = task.stack(inputs, targets[rows], people[rows], offset=shared[rows])
+        weights = truth[rows].stack(list(np.moveaxis(found[rows], -1, 0)), offset=shared[rows])
         return np.r_[min(weights[0], 0.9), weights[1:]]  # the shared outputs never turn round
 
     changes, checks = np.zeros(shared.shape), np.unique(people, return_inverse=True)[1] % _CHECKS
     for check in range(_CHECKS):
         changes[checks == check] = found[checks == check] @ stacked(checks != check)
-    return min(1.0, task.stack([changes], targets, people, offset=shared)[0]) * stacked(checks >= 0)
+    return min(1.0, truth.stack([changes], offset=shared)[0]) * stacked(checks >= 0)

@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from eegheads.data.identity import Design
 from eegheads.tasks.base import Task
 from eegheads.tasks.classification import as_task
 from eegheads.training.held_out import HeldOut
@@ -26,16 +27,6 @@ class Ridge:
     penalty: float
 
 
-def agreement(scores: np.ndarray, targets: np.ndarray, subjects: np.ndarray | None = None) -> float:
-    """`Task.agreement` for class numbers."""
-    return as_task(scores.shape[1]).agreement(scores, targets, subjects)
-
-
-def stack(scores: list[np.ndarray], targets: np.ndarray, shrinkage: float = 0.02) -> np.ndarray:
-    """`Task.stack` for class numbers."""
-    return as_task(scores[0].shape[1]).stack(scores, targets, None, shrinkage)
-
-
 @old_arguments(classes="task")
 def fit_ridge(
     x: Tensor,
@@ -44,10 +35,11 @@ def fit_ridge(
     task: Task | int,
     balanced: bool = True,
     subjects: np.ndarray | None = None,
+    design: Design | None = None,
 ) -> Ridge:
     """One eigendecomposition serves every penalty and every left-out group. The logits come calibrated."""
     task, x = as_task(task), x.cpu() if x.device.type == "mps" else x  # which has no float64
-    truth = HeldOut.of(task, targets, subjects)
+    truth = HeldOut.of(task, targets, subjects, design)
     if not task.independent:
         return _fit(x, truth, groups, balanced)
     fits, held_out = [], np.zeros(targets.shape)

@@ -10,14 +10,16 @@ from recordings import write_tree
 from sklearn import metrics as sk
 
 from eegheads import EEGHeadsError, Trials, build_model, fit
+from eegheads.data.identity import Design
 from eegheads.data.simulate import simulate
 from eegheads.data.splits import validation_mask
 from eegheads.errors import Notice
 from eegheads.evaluation import statistics
-from eegheads.evaluation.results import _scores
+from eegheads.evaluation.scores import run_scores
 from eegheads.tasks import class_scores
-from eegheads.tasks.class_scores import chance_levels, confusions, recalls, score, standard_error
+from eegheads.tasks.class_scores import chance_levels, confusions, recalls, score
 from eegheads.tasks.classification import as_task
+from eegheads.tasks.subjects import standard_error
 
 KINDS = ("everyone has every class", "one class a person", "mixed", "a class is absent")
 designs = st.builds(
@@ -139,7 +141,7 @@ def test_scores_of_several_seeds_are_means_and_not_those_of_mixed_trials():
     table = {"label": np.array([0, 1, 0, 1]), "p_1": np.array([0.1, 0.2, 0.8, 0.9]), "seed": np.array([0, 0, 1, 1])}
     table |= {"p_0": 1 - table["p_1"], "subject": np.array(list("aaaa")), "recording": np.array(list("aaaa"))}
     assert sk.roc_auc_score(table["label"], table["p_1"]) == 0.75
-    assert _scores(table, as_task(2))["auroc"] == 1
+    assert run_scores(as_task(2).from_table(table), as_task(2), Design())["auroc"] == 1
 
 
 def diagnosed(labels):

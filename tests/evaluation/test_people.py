@@ -13,7 +13,7 @@ from scipy import stats
 from sklearn import metrics as sk
 
 from eegheads import EEGHeadsError, Model, build_model, fit
-from eegheads.evaluation.subject_level import subject_level
+from eegheads.legacy.scores import subject_level
 from eegheads.tasks import class_scores
 from eegheads.tasks.base import TASKS
 from eegheads.tasks.classification import as_task

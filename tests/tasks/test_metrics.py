@@ -3,7 +3,8 @@ import json
 import numpy as np
 import pytest
 
-from eegheads.tasks.class_scores import chance_levels, score, summarize
+from eegheads.legacy.scores import summarize
+from eegheads.tasks.class_scores import chance_levels, score
 
 
 def binary(*second):

@@ -6,9 +6,10 @@ from sklearn.linear_model import LogisticRegression, Ridge
 from sklearn.utils.class_weight import compute_sample_weight
 
 from eegheads import EEGHeadsError, Notice, build_model, fit
+from eegheads.legacy.scores import agreement, stack
 from eegheads.tasks.class_scores import balancing_weights
 from eegheads.training.fitting import inner_groups
-from eegheads.training.ridge import PENALTIES, agreement, fit_ridge, stack
+from eegheads.training.ridge import PENALTIES, fit_ridge
 
 
 def problem(count, size, effect=1.0):

@@ -6,16 +6,9 @@ from eegheads.analysis.report.methods_model import model_sentences
 from eegheads.analysis.report.prose import Methods, quoted
 from eegheads.data.splits import left_out
 from eegheads.hub.wording import counted, filters_in_words, joined
+from eegheads.tasks.base import TASKS
 
 Facts = dict[str, Any]
-_SCORES = {
-    "classification": "The score was the balanced accuracy: the recall of each class was averaged over the subjects "
-    "who had that class, and then over the classes.",
-    "multilabel": "The score was the balanced accuracy of each label at a threshold of 0.5, with subjects weighing "
-    "the same, averaged over the labels.",
-    "regression": "The score was the mean absolute error (MAE), with subjects weighing the same, and it was compared "
-    "with that of always answering the mean of the training data.",
-}
 _ONE_ANSWER = "As each person had one label, the model's estimates for their trials were averaged into one answer."
 
 
@@ -41,21 +34,20 @@ def of_comparison(result: Facts, runs: dict[str, Facts], provenance: Facts) -> M
         methods.add(f"The following held for the method{'s' * (len(each) > 1)} {quoted(each)}.", *shared)
     for name in filter(own.get, own):
         methods.add(f"Method “{name}”: {own[name]}")
-    linear = "ridge regression" if result["task"] == "regression" else "logistic regression"
+    words = TASKS[result["task"]].words
     seeds = f" and with the same {len(result['seeds'])} seeds, over which scores were averaged"
     methods.add(
-        f"The baseline was {linear} in the tangent space of each trial's shrunk covariance matrix at 8–30 Hz"
-        f"{methods.cite('tangent-space', also='computed with pyRiemann')}.",
+        f"The baseline was {words.linear_model} in the tangent space of each trial's shrunk covariance matrix at "
+        f"8–30 Hz{methods.cite('tangent-space', also='computed with pyRiemann')}.",
         _cross_validation(result["settings"]),
         f"All methods were run on the same folds{seeds * (len(result['seeds']) > 1)}.",
         _ONE_ANSWER * result["one_label_each"],
-        _SCORES.get(result["task"], ""),
+        words.score,
         "Each mean has a 95% Student interval over subjects.",
         "Every pair of methods, with chance counted as one, was compared over subjects by a two-sided Wilcoxon "
         "signed-rank test and a sign-flip permutation test; where subjects differed in the classes or targets that "
         "they had, the permutation test stood for both.",
-        "Against chance, no p-value was taken to be smaller than that of shuffling the labels."
-        * (result["task"] == "classification"),
+        words.floor,
         f"The p-values were corrected for the {len(result['tests'])} pairs by Holm's method{methods.cite('holm')}, and "
         "a difference was accepted only if both were below 0.05.",
         _software(provenance),
@@ -116,15 +108,14 @@ def _dropped(metrics: Facts) -> str:
 
 
 def _task(metrics: Facts, data: Facts) -> str:
-    if metrics["task"] == "regression":
-        return f"The task was to estimate {quoted(metrics['labels'])}."
-    if metrics["task"] == "multilabel":
-        return f"The task was to say which of the labels {quoted(metrics['labels'])} applied."
     noun, sizes = (
         ("person", data["subjects_by_class"]) if "subjects_by_class" in data else ("trial", data.get("trials_by_class"))
     )
     classes = (f"“{label}” ({counted(size, noun)})" for label, size in (sizes or {}).items())
-    return f"The task was to tell apart {joined(classes)}." if sizes else ""
+    aim = TASKS[metrics["task"]].words.aim
+    if "{classes}" in aim and not sizes:
+        return ""
+    return f"The task was to {aim.format(labels=quoted(metrics['labels']), classes=sizes and joined(classes))}."
 
 
 def filtering(data: Facts) -> str:
@@ -198,16 +189,14 @@ def use_of_test_data(metrics: Facts) -> list[str]:
 
 
 def _scoring(metrics: Facts, methods: Methods) -> list[str]:
-    classes, people = metrics["task"] == "classification", "subject_level" in metrics
-    found = [_ONE_ANSWER * people, _SCORES.get(metrics["task"], "")]
+    task, people = TASKS[metrics.get("task", "classification")], "subject_level" in metrics
+    found, classes = [_ONE_ANSWER * people, task.words.score], not task.independent
     if "per_seed" in metrics:
         found.append(f"Scores were averaged over {len(metrics['per_seed'])} seeds.")
     if people:
-        numbers = metrics["task"] == "regression"
-        test = "a sign-flip permutation test over people" if numbers else "permuting the labels among people"
         found.append(
             f"The 95% intervals came from 2,000 bootstrap samples of the people{' within each class' * classes}, with "
-            f"the interval widened for the size of the sample, and the one-sided p-value from {test}."
+            f"the interval widened for the size of the sample, and the one-sided p-value from {task.words.test}."
         )
     elif any(metrics.get("interval", {}).values()):
         found.append("Its 95% interval was Student's, with subjects as the independent units.")

@@ -5,10 +5,10 @@ from typing import Any
 from eegheads.analysis.report.prose import Methods, opening, quoted
 from eegheads.backbones.base import BACKBONES
 from eegheads.hub.wording import ALIGNMENTS, counted, joined, spelled
+from eegheads.tasks.base import TASKS
 
 Facts = dict[str, Any]
 _FIXED = "No weights: "
-_LOSSES = {"classification": "cross-entropy", "multilabel": "binary cross-entropy", "regression": "squared error"}
 _SCHEDULES = {"cosine": "cosine", "onecycle": "one-cycle", "constant": "constant"}
 
 
@@ -67,8 +67,8 @@ def _parts(model: Facts, data: Facts, methods: Methods) -> list[str]:
 
 
 def _fitting(model: Facts, metrics: Facts) -> list[str]:
-    train, pretrain, task = metrics["settings"]["train"], metrics["settings"]["pretrain"], metrics["task"]
-    balanced = ", with the classes weighted to count alike" * (train["class_weights"] and task != "regression")
+    train, pretrain, task = metrics["settings"]["train"], metrics["settings"]["pretrain"], TASKS[metrics["task"]]
+    balanced = task.words.balancing * train["class_weights"]
     found = []
     if pretrain["epochs"]:
         found.append(
@@ -98,7 +98,7 @@ def _fitting(model: Facts, metrics: Facts) -> list[str]:
     found.append(
         f"{opening(trained)} trained for {'up to ' * bool(train['patience'])}{counted(train['epochs'], 'epoch')} with "
         f"{'AdamW' if train['optimizer'] == 'adamw' else 'Adam'} ({', '.join(steps)}) to minimise the "
-        f"{_LOSSES.get(task, 'loss')}{smoothing}{balanced}."
+        f"{task.words.loss}{smoothing}{balanced}."
     )
     if model["manifold_weights"]:
         found.append("Trainable weights that lie on a manifold were updated by Riemannian Adam.")
@@ -115,7 +115,7 @@ def _chosen_epoch(metrics: Facts) -> str:
     train, validated = metrics["settings"]["train"], [bool(record["validation"]) for record in metrics["folds"]]
     if not any(validated):
         return "The weights of the last epoch were kept."
-    monitor = "loss" if metrics["task"] == "regression" else spelled(train["monitor"])
+    monitor = spelled(train["monitor"]) if TASKS[metrics["task"]].headline == "balanced_accuracy" else "loss"
     stop = f", with a patience of {train['patience']} epochs for early stopping" * bool(train["patience"])
     return (
         f"About {train['validation']:.0%} of the training data were set aside for validation"

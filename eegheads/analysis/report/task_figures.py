@@ -9,7 +9,6 @@ from matplotlib.figure import Figure
 from eegheads.analysis.report import figures
 from eegheads.analysis.report.figures import ACCENT, INK, MOST_DOTS, Picture, picture, short
 from eegheads.evaluation.subject_level import resampling_weights, tail_share
-from eegheads.evaluation.tables import by_seed
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.class_scores import ranking_curve
 
@@ -45,8 +44,8 @@ def _against_truth(labels: list[Any], targets: np.ndarray, estimates: np.ndarray
 
 
 def _curves(task: Task, table: Table, of_people: bool) -> dict[str, Picture]:
-    table = next(iter(by_seed(table).values()), table)
-    targets, probabilities = task.targets_in(table), task.estimates_in(table)
+    first = next(iter(task.from_table(table).seeds().values()))
+    targets, probabilities = first.targets, first.estimates
     has = targets if targets.ndim == 2 else np.eye(len(task.labels))[targets]
     rows = zip(task.labels, has.T, probabilities.T, np.isfinite(has).T, strict=True)
     curves = {label: (own[known] == 1, scores[known]) for label, own, scores, known in rows if len(set(own[known])) > 1}
