@@ -3,7 +3,7 @@
 import numpy as np
 
 from eegheads.data.trials import Trials
-from eegheads.signals.filters import Filter
+from eegheads.signals.steps import Filter
 
 _CHANNELS = ("F3", "F4", "C3", "Cz", "C4", "P3", "P4", "O1")
 

@@ -24,7 +24,7 @@ from eegheads.data.readers.mne_files import companions
 from eegheads.data.recording import Entry, Recording
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.signals import units
-from eegheads.signals.filters import Filter
+from eegheads.signals.steps import Step
 from eegheads.utils.progress import track
 
 GROUPS = ("subjects", "sessions", "runs")
@@ -105,7 +105,7 @@ class Source:
             headers, self.signal.ch_names, self._left_out, [each.plan.dropped for each in scanned]
         )
         self.windowed = any(each.plan.fixed for each in self._scanned)
-        self._last: tuple[Sequence[Filter], np.ndarray] | None = None
+        self._last: tuple[Sequence[Step], np.ndarray] | None = None
 
     def cut_to_remember(self) -> Cut:
         """The cut, with the events and the window of epochs spelled out, so that a model can cut others alike."""
@@ -211,7 +211,7 @@ class Source:
             notice(f"No trials were found in {listing(empty)}.")
         return [each for each in scanned if len(each.plan.picks)]
 
-    def read(self, filters: Sequence[Filter] = ()) -> np.ndarray:
+    def read(self, filters: Sequence[Step] = ()) -> np.ndarray:
         if self._last is None or self._last[0] != filters:
             shape = (len(self.columns["subjects"]), len(self.signal.ch_names), self.signal.n_times)
             if self._on_disk and cache.is_large(4 * math.prod(shape)):
@@ -223,7 +223,7 @@ class Source:
             self._last = filters, store
         return self._last[1]
 
-    def _fill(self, store: np.ndarray, filters: Sequence[Filter]) -> None:
+    def _fill(self, store: np.ndarray, filters: Sequence[Step]) -> None:
         def prepare(each: _Scanned, row: int) -> None:
             gain = units.MICROVOLTS.get(each.unit, self.gain or 1.0)
             for chunk in read_trials(each.entry.open(self._opening), each.plan, self.signal, filters, gain):

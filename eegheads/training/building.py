@@ -16,7 +16,7 @@ from eegheads.features import Signal
 from eegheads.models.auto import AutoBackbone, AutoHead, is_architecture
 from eegheads.models.base import Model
 from eegheads.models.blend import Blend
-from eegheads.models.single import EEGClassifier, EEGRegressor
+from eegheads.models.network import EEGClassifier, EEGRegressor
 from eegheads.tasks.base import TASKS, Task
 from eegheads.tasks.classification import classes_of as classes_of
 from eegheads.tasks.classification import doubt_numbers

@@ -7,7 +7,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from eegheads.errors import EEGHeadsError, unknown
-from eegheads.signals.filters import Filter
+from eegheads.signals.steps import Filter
 from eegheads.utils import resources
 from eegheads.utils.options import Amount, Count, Positive, Share, Whole, checked, option_types
 

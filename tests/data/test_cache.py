@@ -10,7 +10,7 @@ from recordings import CUT, write_edf, write_tree
 from eegheads import Trials, fit
 from eegheads.data import cache, source
 from eegheads.errors import EEGHeadsError, Notice
-from eegheads.signals.filters import Filter
+from eegheads.signals.steps import Filter
 from eegheads.training.building import build_model
 from eegheads.training.recipes import Recipe
 
