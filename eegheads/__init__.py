@@ -1,9 +1,7 @@
 """Adapt EEG foundation models: swappable heads, subject adapters and honest scores."""
 
-import re
 import sys
 from importlib import import_module
-from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from eegheads.utils.moved import OldModules, old_names
@@ -51,17 +49,56 @@ if TYPE_CHECKING:
 
 __version__ = "0.3.0"
 
-# The imports above are the one list of names. Each runs on first use, so `eegheads --help` does not wait for torch.
-_IMPORTS = re.findall(r"^    from (\S+) import (\w+) as", Path(__file__).read_text("utf-8"), re.MULTILINE)
-_HOMES = {name: home for home, name in _IMPORTS}
-__all__ = sorted(_HOMES)
+# Names load on first use, so that `eegheads --help` does not wait for torch.
+_HOMES = {
+    "AdaptationNotice": "errors",
+    "AutoBackbone": "models.auto",
+    "AutoHead": "models.auto",
+    "Backbone": "backbones.base",
+    "Blend": "models.blend",
+    "EEGClassifier": "models.network",
+    "EEGEstimator": "integrations.estimator",
+    "EEGHeadsError": "errors",
+    "EEGRegressor": "models.network",
+    "FeatureSpec": "features",
+    "Features": "features",
+    "Head": "heads.base",
+    "Model": "models.base",
+    "Network": "models.network",
+    "Notice": "errors",
+    "Result": "evaluation.results",
+    "Roster": "layers.roster",
+    "Signal": "features",
+    "SubjectAdapter": "adapters.base",
+    "Task": "tasks.base",
+    "Term": "adapters.targets",
+    "TrialDataset": "integrations.dataset",
+    "Trials": "data.trials",
+    "build_model": "training.building",
+    "check_plugin": "integrations.plugins",
+    "compare": "analysis.compare",
+    "explain": "analysis.explanation",
+    "export_model": "integrations.export",
+    "fit": "evaluation.experiment",
+    "fit_subject": "training.personal",
+    "merge_runs": "evaluation.merging",
+    "pretrain": "training.pretraining",
+    "register_adapter": "integrations.plugins",
+    "register_backbone": "integrations.plugins",
+    "register_head": "integrations.plugins",
+    "simulate": "data.simulate",
+    "target_shapes": "adapters.base",
+    "write_embeddings": "analysis.embedding",
+    "write_report": "analysis.report.fit",
+}
+__all__ = list(_HOMES)
 sys.meta_path.append(OldModules)
 
 
 def __getattr__(name: str) -> Any:
     if name not in _HOMES:
         return old_names(__name__)(name)
-    return getattr(import_module(_HOMES[name]), name)
+    return getattr(import_module(f"eegheads.{_HOMES[name]}"), name)
 
 
 def __dir__() -> list[str]:

@@ -2,7 +2,8 @@
 
 import difflib
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 
 class EEGHeadsError(ValueError):
@@ -27,8 +28,20 @@ class AdaptationNotice(Notice):
     """A notice that a model adapted to new sessions while it answered, or had too few of their trials to do so."""
 
 
+class FewTrialsNotice(Notice):
+    """A session has too few trials to adapt to."""
+
+
 def notice(message: str, kind: type[Notice] = Notice) -> None:
     warnings.warn(message, kind, stacklevel=2)
+
+
+@contextmanager
+def unheard(*kinds: type[Notice]) -> Iterator[None]:
+    with warnings.catch_warnings():
+        for kind in kinds:
+            warnings.simplefilter("ignore", kind)
+        yield
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

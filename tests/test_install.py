@@ -71,10 +71,6 @@ def test_the_wheel_installs_one_name_with_every_file_inside(wheel):
     assert {name for name in names if name.startswith("eegheads/")} == expected
     assert {"eegheads/analysis/report/pages/fit.html", "eegheads/py.typed"} <= names
     assert "eegheads/_files/model_cards/template.md" in names
-        "eegheads/analysis/report/pages/fit.html",
-        "eegheads/_files/model_cards/template.md",
-        "eegheads/py.typed",
-    } <= names
 
 
 def test_both_ways_install_the_same_files_and_use_their_own(from_wheel, from_git):

@@ -48,7 +48,7 @@ def test_no_page_loads_anything_from_another_host_or_a_missing_file(site):
 
 def test_the_reference_holds_every_public_name(site):
     pages = "".join(page.read_text("utf-8") for page in site.glob("reference/api-*.html"))
-    wanted = [*eegheads.__all__, "Model.predict", "Model.adapt", "Model.prepare", "Model.push_to_hub", "Trials.load"]
+    wanted = [*eegheads.__all__, "Model.predict", "Model.adapt", "Network.prepare", "Model.push_to_hub", "Trials.load"]
     assert [name for name in wanted if f'id="eegheads.{name}"' not in pages] == []
 
 

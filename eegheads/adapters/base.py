@@ -27,6 +27,7 @@ class SubjectAdapter(Part):
     Attributes:
         name: The name under which the class is registered.
         options: The options that the adapter was built with.
+        trained_on: The runs whose labels shaped the weights, as in `Model.trained_on`.
         terms: One for each layer that is adapted.
         people: One row for each person, in a parameter. Row 0 serves strangers.
         needs_rest: True where a person's row comes from their resting EEG, through `meet`.

@@ -40,6 +40,7 @@ class Backbone(Part):
     Attributes:
         name: The name under which the class is registered.
         options: The options that the backbone was built with.
+        trained_on: The runs whose labels shaped the weights, as in `Model.trained_on`.
         signal: What the backbone takes from the user's trials.
         input_signal: What `forward` gets after `convert`, which may resample or pair the channels.
         feature_spec: The shape of one trial's tokens.
@@ -173,7 +174,7 @@ class Backbone(Part):
     def config(self) -> dict[str, Any]:
         """The name, signal, options, LoRA and origin that build this backbone again."""
         shape = {"name": self.name, "signal": asdict(self.signal), "options": self.options}
-        return {**shape, "lora": self.lora, "origin": self.origin}
+        return {**shape, "lora": self.lora, "origin": self.origin, "trained_on": self.trained_on}
 
     def to_saved(self) -> Saved:
         """The backbone's config and all its tensors."""

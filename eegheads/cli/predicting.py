@@ -113,7 +113,7 @@ def _backbone_and_trials(name: str, data: Any, reading: a.Reading, band: str | N
     trials = Trials.load(data, **reading, filters=[plan.data.filter], usual=Cut(length=4.0))
     with seeded(0):
         backbone = build_backbone(plan, trials.signal).to(choose_device(device))
-    if hasattr(backbone, "learn_classes"):
+    if backbone.learns_classes:
         raise EEGHeadsError(f"{name} makes its features from labels. Fit a model on it, and embed with that.")
     if not backbone.origin:
         Encoder(backbone).calibrate(trials)

@@ -7,16 +7,20 @@ from typing import Any
 import numpy as np
 from scipy import linalg, signal, stats
 
-from eegheads.data.splits import one_class_each
+from eegheads.data.identity import Groups
 from eegheads.data.trials import Trials
-from eegheads.errors import listing
+from eegheads.hub.caveats import Caveat
 
 _MOST_TRIALS, _MOST_SAMPLES, _NEIGHBOURS, _ORDER = 2000, 2**15, 3, 12
 _NEARLY = 0.95  # balanced accuracy
 
 
 def find_leaks(trials: Trials, labels: np.ndarray | None = None) -> list[str]:
-    """A warning for each suspicion. `labels` has a class for each trial, by default the trials' own."""
+    return list(map(str, leak_caveats(trials, labels)))
+
+
+def leak_caveats(trials: Trials, labels: np.ndarray | None = None) -> list[Caveat]:
+    """One for each suspicion. `labels` has a class for each trial, by default the trials' own."""
     labels = trials.labels if labels is None else labels
     found = list(_copies(trials))
     if labels is not None and len(np.unique(labels)) > 1:
@@ -33,31 +37,27 @@ def _separation(values: np.ndarray, classes: np.ndarray) -> np.ndarray:
     return np.mean([right[classes == c].mean(0) for c in present], 0)
 
 
-def _telling_channels(trials: Trials, classes: np.ndarray) -> Iterator[str]:
+def _telling_channels(trials: Trials, classes: np.ndarray) -> Iterator[Caveat]:
     chosen = np.sort(np.random.default_rng(0).permutation(len(trials))[:_MOST_TRIALS])
     trials, classes = trials[chosen], classes[chosen]
     measured = [np.stack([x.mean(-1), np.log(x.std(-1) + 1e-6), x.max(-1), x.min(-1)], 1) for x in trials.chunks()]
     values = np.concatenate(measured).astype(float)
     versions, stretches = [values], np.char.add(np.asarray(trials.recordings, str), trials.domains)
-    if not one_class_each(trials.subjects, classes):  # each person's own offset may hide the code
+    if not Groups(trials.subjects).constant(classes):  # each person's own offset may hide the code
         versions.append(values.copy())
         for subject in np.unique(trials.subjects):
             versions[1][trials.subjects == subject] -= values[trials.subjects == subject].mean(0)
     scores = np.max([_separation(each.reshape(len(each), -1), classes) for each in versions], 0).reshape(4, -1).max(0)
     # Among a few recordings of one label each, some electrode's offset tells the labels apart by luck.
-    units = len(set(stretches)) if one_class_each(stretches, classes) else len(trials)
+    units = len(set(stretches)) if Groups(stretches).constant(classes) else len(trials)
     unlikely = values[0].size * len(versions) * 2 * 0.6**units < 0.01
     stepwise = np.median(np.exp(values[:, 1]), 0) < 1e-3 * np.ptp(values[:, 0], axis=0)
     if (suspects := (scores >= _NEARLY) & (unlikely | stepwise)).any():
         names = np.array(trials.signal.ch_names)[suspects]
-        yield (
-            f"The level or size of one channel alone gives the label ({listing(names, 5)}: "
-            f"{scores[suspects].max():.0%} right). That is rare in EEG, so it may be a label, a trigger or an "
-            "artefact, and the score too high. Look at it, and leave it out with --channels."
-        )
+        yield Caveat("telling_channel", {"channels": names.tolist(), "right": float(scores[suspects].max())})
 
 
-def _telling_files(trials: Trials, classes: np.ndarray) -> Iterator[str]:
+def _telling_files(trials: Trials, classes: np.ndarray) -> Iterator[Caveat]:
     known = trials.account.get("recordings", {})
     pairs = sorted(
         {(name, c) for name, c in zip(trials.recordings.tolist(), classes.tolist(), strict=True) if name in known}
@@ -68,16 +68,17 @@ def _telling_files(trials: Trials, classes: np.ndarray) -> Iterator[str]:
     for fact, words in {"sfreq": "sampling rate", "channels": "set of channels", "format": "file format"}.items():
         kinds, which = np.unique([str(known[name][fact]) for name, _ in pairs], return_inverse=True)
         if 1 < len(kinds) <= len(pairs) / 2 and _follows(stats.contingency.crosstab(labels, which).count):
-            yield _file_warning(
-                words,
-                [next(n for (n, _), k in zip(pairs, which, strict=True) if k == kind) for kind in range(len(kinds))],
-            )
+            examples = [name for name, _ in Groups(which).first(np.array(pairs)).tolist()]
+            yield Caveat("telling_files", {"fact": words, "examples": examples[:3]})
     seconds = np.log([known[name]["seconds"] for name, _ in pairs])
     groups = [seconds[labels == c] for c in np.unique(labels)]
     if np.ptp([np.median(group) for group in groups]) > np.log(1.2) and min(map(len, groups)) > 1:
         apart = _separation(seconds[:, None], labels)[0]
         if apart == 1 or (apart > 0.5 + 0.5 / len(groups) and stats.kruskal(*groups).pvalue < 0.01):
-            yield _file_warning("length", [pairs[seconds.argmin()][0], pairs[seconds.argmax()][0]])
+            yield Caveat(
+                "telling_files",
+                {"fact": "length", "examples": [pairs[seconds.argmin()][0], pairs[seconds.argmax()][0]]},
+            )
 
 
 def _follows(counts: np.ndarray) -> bool:
@@ -87,23 +88,13 @@ def _follows(counts: np.ndarray) -> bool:
     return bool(pure or (accuracy >= 0.5 + 0.5 / len(counts) and stats.chi2_contingency(counts).pvalue < 0.01))
 
 
-def _file_warning(fact: str, examples: list[str]) -> str:
-    return (
-        f"The label follows the {fact} of the recordings (compare {listing(examples, 3)}). The classes were then "
-        "recorded in different ways, and a model can score by that difference and not by the EEG."
-    )
-
-
-def _copies(trials: Trials) -> Iterator[str]:
+def _copies(trials: Trials) -> Iterator[Caveat]:
     pairs = _alike(trials, 100)
     rates = {each["sfreq"] for each in trials.account.get("recordings", {}).values()}
     if len(rates) > 1:  # a copy at another rate is the same only in the band that both hold
         pairs |= _alike(trials, min(100, int(80 * min(rates) / trials.signal.sfreq)))
     if pairs:
-        yield (
-            f"These subjects hold the same signal: {listing(sorted(pairs), 5)}. If one is a copy of the other, it "
-            "can land on both sides of a split, and the score is too high. Remove the copy."
-        )
+        yield Caveat("copied_subjects", {"pairs": sorted(pairs)})
 
 
 def _alike(trials: Trials, percent: int) -> set[str]:

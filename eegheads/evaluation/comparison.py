@@ -25,6 +25,7 @@ from eegheads.evaluation.statistics import ALPHA, CHANCE, pairwise, ranked, scor
 from eegheads.evaluation.study import data_facts
 from eegheads.evaluation.tables import concatenate, prediction_table
 from eegheads.models.base import Model
+from eegheads.models.network import Network
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.subjects import mean_of
 from eegheads.training.building import build_backbone, build_model
@@ -77,7 +78,9 @@ class Comparison:
                 given = (
                     build_backbone(seeded, trials.signal)
                     if seeded.search.candidates and seeded.backbone
-                    else getattr(model, "backbone", None)
+                    else model.backbone
+                    if isinstance(model, Network)
+                    else None
                 )
                 key = key_of(data, seeded, given and given.origin)
                 runs.setdefault(name, []).append(_remembered(folder, key, partial(self._fit, model, seeded, folder)))
@@ -137,7 +140,7 @@ class Comparison:
         floors = {name: task.metrics.chance_p_value(each) for name, each in said.items()}
         tests = pairwise(scores, floors, task.less_is_better)
         folds = len(self.protocol.folds(self.trials, None))
-        held_out = self.protocol.words(folds).partition(" The saved")[0]
+        held_out = self.protocol.scheme(folds)
         words = f"{title}. {held_out} The score is the {task.headline.replace('_', ' ')}"
         words += " of one answer a person" * of_people
         words += f", averaged over {len(seeds)} seeds." if len(seeds) > 1 else " with one seed."

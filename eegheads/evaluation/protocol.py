@@ -102,22 +102,16 @@ class Protocol:
             folds.append(Fold(number, trials[rest], trials[index], groups[rest], groups[index], subject))
         return folds
 
-    def words(self, folds: int, refit: bool = False) -> str:
+    def scheme(self, folds: int) -> str:
         groups = "unseen subjects" if self.split == "subject" else f"unseen {self.split}s of known subjects"
         if self.cv == 0:
-            text = "Trained on all the data, so there is no held-out score."
-        elif self.separate_test:
-            text = "Scored on separate test data."
-        elif self.cv is None:
-            text = f"Scored on {groups}: fold 0 is held out."
-        else:
-            drawn = f", which leaves out {size} at random each time" if (size := splits.left_out(self.cv)) else ""
-            text = f"Scored on {groups} by {folds}-fold cross-validation{drawn}. The saved model "
-            text += (
-                "was then trained on all the data."
-                if refit
-                else "is that of fold 0; --refit trains it on all the data."
-            )
-        if self.within_subject:
-            text += " Each subject has a model of their own; this one is the first subject's."
-        return text
+            return "Trained on all the data, so there is no held-out score."
+        if self.cv is None:
+            return "Scored on separate test data." if self.separate_test else f"Scored on {groups}: fold 0 is held out."
+        drawn = f", which leaves out {size} at random each time" if (size := splits.left_out(self.cv)) else ""
+        return f"Scored on {groups} by {folds}-fold cross-validation{drawn}."
+
+    def words(self, folds: int, refit: bool = False) -> str:
+        saved = "was then trained on all the data" if refit else "is that of fold 0; --refit trains it on all the data"
+        own = " Each subject has a model of their own; this one is the first subject's." * self.within_subject
+        return self.scheme(folds) + f" The saved model {saved}." * bool(self.cv) + own

@@ -1,16 +1,19 @@
 """What a run leaves behind: a model, its scores and its predictions."""
 
 import json
-from dataclasses import dataclass, field
+from collections.abc import Iterator, Mapping
+from dataclasses import asdict, dataclass, field
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
-from eegheads.errors import listing
 from eegheads.evaluation.provenance import PROVENANCE
 from eegheads.evaluation.scores import run_scores
 from eegheads.evaluation.tables import per_recording, per_subject, predictions_in, to_csv
+from eegheads.hub.caveats import KINDS, Caveat, in_public, is_leak
 from eegheads.models.base import Model
 from eegheads.tasks.base import Table
 from eegheads.training import processes
@@ -18,7 +21,6 @@ from eegheads.utils.files import subject_folder
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
-_USED = {"offline": "all unlabelled test trials", "online": "earlier unlabelled test trials"}
 
 
 @dataclass
@@ -29,7 +31,7 @@ class Result:
         model: The model of fold 0, or after `refit` the one that was trained on everything.
         metrics: The content of metrics.json. It has each score by name, such as `balanced_accuracy` or `mae`, with
             `chance`, the 95% `interval` of the leading score, `per_subject`, `transductive`, the `protocol` in words,
-            the `study` (the data and the model) and a record of each of the `folds`.
+            its `caveats`, the `study` (the data and the model) and a record of each of the `folds`.
         predictions: The content of predictions.csv, as columns of shape (held-out trials,): each trial's `subject`,
             `fold`, `onset` in seconds, label and prediction, and its probabilities where the task has any.
         subject_models: After within-subject evaluation or tuning on each person, each subject's model of fold 0.
@@ -88,60 +90,72 @@ class Result:
             model.save_pretrained(subject_folder(folder, subject))
 
 
-def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: dict[str, Any]) -> Result:
+def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: Mapping[str, Any]) -> Result:
     """Score a table of held-out predictions, and note the outcome in the model for its card."""
     predictions, settings = predictions_in(table, model.task), about["settings"]
     design = Design.of(predictions.identity, predictions.targets, settings["split"])
-    scores, words = run_scores(predictions, model.task, design, settings.get("confounds", ())), [about["held_out"]]
-    if design.of_people and design.split != "subject":
-        words.append(
-            "Each subject has one label and is on both sides of the split, so recognising people can give this score."
-        )
-    if "per_seed" in scores:
-        words.append(f"The score is the mean over {len(scores['per_seed'])} seeds.")
-    words += model.task.metrics.caveats(predictions) if scores["per_subject"] else []
-    if lacking := sorted({str(label) for record in records for label in record.get("untrained_classes", ())}):
-        words.append(f"Some folds had no training trial of {listing(lacking)}, which lowers the score.")
-    if len(folds := {record["fold"] for record in records}) < about["settings"]["folds"]:
-        words.append(
-            f"So far only fold {min(folds)} has been run, and it is that fold's model and score that are here."
-        )
-    adaptation = about["settings"]["data"]["adaptation"] if any(record["adapted"] for record in records) else "none"
-    if adaptation != "none":
-        words.append(f"The score is transductive ({adaptation}): {_USED[adaptation]} shaped the model.")
-    if familiar := any(record["seen_by_backbone"] for record in records):
-        words.append("The score is transductive: the backbone had been trained on test subjects.")
-    if uses_rest := any(record["used_rest"] for record in records):
-        words.append("The test subjects' resting EEG was used.")
-    if rest_of_test := any(record.get("rest_from_test") for record in records):
-        words.append("The score is transductive: that rest was taken from the recordings of the test trials.")
-    warnings = [text for record in records for text in record.get("warnings", ())][:1]
-    if leaks := about.get("leaks", []):  # the warnings name files and people, so the card gets only this
-        words.append("A check for leaks gave a warning, so the score may be too high.")
-    transductive = adaptation != "none" or familiar or rest_of_test
+    scores = run_scores(predictions, model.task, design, settings.get("confounds", ()))
+    caveats = [Caveat("known_people")] * (design.of_people and design.split != "subject")
+    caveats += [
+        Caveat("task", {"text": text}) for text in (len(predictions) and model.task.metrics.caveats(predictions)) or ()
+    ]
+    caveats += [*_of_folds(records, settings), *_of_plan(about)]
+    kinds, warnings = {each.kind for each in caveats}, [each for each in caveats if KINDS[each.kind].warning]
+    words = [
+        about["held_out"],
+        *[f"The score is the mean over {len(scores.get('per_seed', ()))} seeds."] * ("per_seed" in scores),
+    ]
+    words += in_public(each for each in caveats if not KINDS[each.kind].warning or is_leak(each))
     facts = {
-        "transductive": transductive,
-        "adaptation": adaptation,
-        "uses_rest": uses_rest,
+        "transductive": any(KINDS[kind].transductive for kind in kinds),
+        "adaptation": next((way for way in ("offline", "online") if f"adapted_{way}" in kinds), "none"),
+        "uses_rest": "used_rest" in kinds,
         "one_label_each": about.get("one_label_each", False),
     }
     summary = {
         "task": model.task.name,
         **scores,
         **facts,
-        "protocol": " ".join(words + warnings),
+        "protocol": " ".join(dict.fromkeys(words + in_public(warnings))),
         "recipe": about["recipe"],
     }
     study = about.get("study", {})  # the first release did not record it
     members = {key: value for key, value in model.evaluation.items() if key == "members"}  # what a search noted
     model.evaluation = {key: value for key, value in summary.items() if key != "per_subject_metrics"}
     model.evaluation |= {"sizes": _sizes(table, records, study), **members}
-    run = {key: about[key] for key in ("held_out", "settings", "run")} | {
-        "method": " ".join(words),
-        "warnings": leaks + warnings,
-    }
-    run |= {"leaks": leaks, "account": about.get("account", {}), "study": study}
+    run = {key: about[key] for key in ("held_out", "settings", "run")}
+    run |= {"method": " ".join(words), "warnings": list(map(str, warnings)), "caveats": list(map(asdict, caveats))}
+    run |= {"leaks": list(map(str, filter(is_leak, caveats))), "account": about.get("account", {}), "study": study}
     return Result(model, {**summary, **model.parts, "labels": model.labels, **run, "folds": records}, table)
+
+
+def _of_plan(about: Mapping[str, Any]) -> list[Caveat]:
+    """Those that were known before any fold. A merge has them from its first run, among others."""
+    earlier = [Caveat("earlier_leak", {"text": text}) for text in about.get("leaks", ())]
+    found = [Caveat(**each) for each in about["caveats"]] if "caveats" in about else earlier
+    return [each for each in found if is_leak(each) or each.kind == "same_names"]
+
+
+def _of_folds(records: list[dict[str, Any]], settings: dict[str, Any]) -> Iterator[Caveat]:
+    def gathered(key: str) -> list[Any]:
+        return [item for record in records for item in record.get(key, ())]
+
+    if lacking := sorted(set(map(str, gathered("untrained_classes")))):
+        yield Caveat("untrained_classes", {"labels": lacking})
+    if len(folds := {record["fold"] for record in records}) < settings["folds"]:
+        yield Caveat("partial", {"fold": min(folds)})
+    if any(record["adapted"] for record in records):
+        yield Caveat(f"adapted_{settings['data']['adaptation']}")
+    if familiar := sorted(set(gathered("seen_by_backbone"))):
+        yield Caveat("seen_by_backbone", {"subjects": familiar})
+    yield from (Caveat(key) for key in ("used_rest", "rest_from_test") if any(each.get(key) for each in records))
+    if count := sum(record["duplicate_trials"] for record in records):
+        yield Caveat("duplicate_trials", {"count": count})
+    if eyes := [each["facts"] for each in gathered("caveats") if each["kind"] == "eye_movements"]:
+        means = {key: float(np.mean([each[key] for each in eyes])) for key in ("score", "chance")}
+        yield Caveat("eye_movements", eyes[0] | means | {"folds": len(eyes), "of": len(records)})
+    elif texts := gathered("warnings"):
+        yield Caveat("earlier_warning", {"text": texts[0]})
 
 
 def _sizes(table: Table, records: list[dict[str, Any]], study: dict[str, Any]) -> dict[str, int]:

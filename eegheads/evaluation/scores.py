@@ -1,7 +1,6 @@
 """All the scores of a run, from its held-out predictions."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from typing import Any
 
 from eegheads.data.identity import Design
@@ -48,5 +47,5 @@ def _judged(predictions: Predictions, task: Task, design: Design) -> dict[str, A
 def _of_seed(predictions: Predictions, task: Task, design: Design) -> dict[str, Any]:
     scores = dict.fromkeys(METRICS) | task.metrics.summarize(predictions)  # every released key stays, whatever the task
     if "recording" in design.constant_within:
-        scores["per_recording"] = task.metrics.score(replace(predictions.by("recording"), baseline=None))
+        scores["per_recording"] = task.metrics.score(predictions.by("recording"))
     return scores

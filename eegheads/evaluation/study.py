@@ -1,7 +1,6 @@
 """The facts that a methods section needs: what the data were, and what the model was."""
 
 import json
-from dataclasses import asdict
 from typing import Any
 
 import numpy as np
@@ -33,7 +32,7 @@ def data_facts(trials: Trials, task: Task | None = None) -> dict[str, Any]:
         "fixed_windows": bool(fixed),
         "window": None if fixed else window,
         "events": {event: str(label) for event, label in (cut.events or {}).items()},
-        "filters": json.loads(json.dumps([asdict(each) for each in trials.filters], default=float)),
+        "filters": json.loads(json.dumps([step.config for step in trials.filters], default=float)),
         "continuous": trials.source is not None,
     }
     if task is not None and not task.independent:

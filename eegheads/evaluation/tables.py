@@ -24,6 +24,7 @@ _SHOTS = re.compile(r"(shots|alone)\d+(?=_|$)")
 
 
 def concatenate(tables: Sequence[Table]) -> Table:
+    tables = [table for table in tables if any(map(len, table.values()))] or tables[:1]  # an empty one may lack columns
     return {key: np.concatenate([table[key] for table in tables]) for key in tables[0]}
 
 

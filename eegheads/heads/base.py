@@ -37,6 +37,7 @@ class Head(Part):
     Attributes:
         name: The name under which the class is registered.
         options: The options that the head was built with.
+        trained_on: The runs whose labels shaped the weights, as in `Model.trained_on`.
         classifier: The module that turns (batch, size) from `embed` into (batch, num_labels).
         fixed_embedding: True where `embed` has no weights, state or randomness. A probe then runs it once for each
             trial, and the ridge solver can fit the head.
@@ -138,7 +139,7 @@ class Head(Part):
         """The name, shapes and options that build this head again."""
         steps = {k: v for module in self.modules() if isinstance(module, Regroup) for k, v in module.steps.items()}
         shape = {"spec": asdict(self.spec), "num_labels": self.num_labels}
-        return {"name": self.name, **shape, "options": self.options, "regroup": steps}
+        return {"name": self.name, **shape, "options": self.options, "regroup": steps, "trained_on": self.trained_on}
 
     def to_saved(self) -> Saved:
         """The head with all else that its model needs, except the weights of the base backbone."""

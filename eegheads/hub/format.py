@@ -154,7 +154,13 @@ def _from_version_1(config: Any) -> None:
 
 
 def _from_version_2(config: Any) -> None:
-    """Version 2 knew one kind of step, and did not name it. A blend has its steps at the top."""
+    """Version 2 knew one kind of step, and did not name it. A blend has its steps at the top.
+
+    Nor did it note whose labels a head had learned from, but the names of the people who were scored are a guide.
+    """
+    with suppress(KeyError, TypeError, AttributeError):
+        names = config["evaluation"]["per_subject"] if "cross-validation" in config["evaluation"]["protocol"] else []
+        config["head"]["trained_on"] = [{"subject": name, "session": "", "run": "", "marks": []} for name in names]
     with suppress(KeyError, TypeError, AttributeError):
         section = config.get("preprocessing", config)
         section["steps"] = [{"name": "filter", **each} for each in section.pop("filters")]

@@ -64,6 +64,8 @@ def without_people(saved: Saved) -> Saved:
         if "subjects" in origin:  # the key stays, since an empty origin means weights that were never trained
             everyone.update(origin["subjects"])
             origin["subjects"] = []
+    for part in (each.get(kind) or {} for each in models_in(config) for kind in ("backbone", "head")):
+        everyone.update(filter(None, (run["subject"] for run in part.pop("trained_on", ()))))
     scores = [each.get("evaluation", {}).pop("per_subject", None) for each in (config, *models_in(config))]
     found = {
         f"the adapters or rest features of {len(personal)} subjects": personal,

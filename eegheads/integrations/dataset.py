@@ -8,6 +8,7 @@ from eegheads.data.trials import Trials
 from eegheads.layers.roster import names_as_bytes
 from eegheads.models.base import Model
 from eegheads.training.building import match_labels
+from eegheads.training.memory import note_labels
 
 
 class TrialDataset(torch.utils.data.Dataset):
@@ -40,6 +41,7 @@ class TrialDataset(torch.utils.data.Dataset):
         if calibrate:
             match_labels(model, trials)
             model.calibrate(model.filtered(trials))
+            note_labels(model, trials, any(weights.requires_grad for weights in model.backbone.parameters()))
         trials = trials if trials.labels is None else model.task.labelled(trials)
         self.x = model.prepare(trials).x
         self.columns = {"subjects": names_as_bytes(trials.subjects), "domains": names_as_bytes(trials.domains)}

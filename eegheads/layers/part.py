@@ -17,6 +17,7 @@ class Part(nn.Module, Saveable):
 
     name: ClassVar[str]
     options: dict[str, Any]
+    trained_on: list[Any] = []  # noqa: RUF012 (it is replaced, and never changed)
 
     def __new__(cls, *arguments: Any, **keywords: Any) -> Self:
         part = super().__new__(cls)

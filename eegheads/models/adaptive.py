@@ -10,7 +10,7 @@ import numpy as np
 
 from eegheads.data.rest import HOW_TO_GIVE_REST
 from eegheads.data.trials import Trials
-from eegheads.errors import AdaptationNotice, EEGHeadsError, listing, notice
+from eegheads.errors import EEGHeadsError, FewTrialsNotice, listing, notice
 from eegheads.layers.domains import per_domain
 from eegheads.layers.roster import Roster
 from eegheads.models.encoder import align_to, fit_moments
@@ -71,7 +71,7 @@ def fit_domains(network: Any, trials: Trials) -> list[str]:
     counts, new = Counter(trials.domains.tolist()), network.new_domains(trials)
     if few := [domain for domain in new if counts[domain] < MIN_TRIALS]:
         message = f"Too few trials to adapt to {listing(few)} (under {MIN_TRIALS}): using pooled training statistics."
-        notice(message, AdaptationNotice)
+        notice(message, FewTrialsNotice)
     new = [domain for domain in new if domain not in few]
     align_to(network, trials, new)
     if new and per_domain(network):

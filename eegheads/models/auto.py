@@ -16,6 +16,7 @@ from eegheads.backbones.base import BACKBONES, Backbone
 from eegheads.backbones.braindecode import loading
 from eegheads.backbones.braindecode.backbone import PREFIX, Bridge
 from eegheads.backbones.torch_module import TappedModule
+from eegheads.data.fingerprints import joined, read_learned
 from eegheads.data.readers.limits import require_sane
 from eegheads.errors import EEGHeadsError, MissingError, Notice, first_line, listing, unknown
 from eegheads.features import FeatureSpec, Signal
@@ -187,12 +188,12 @@ class AutoBackbone:
                 backbone, signal = _around(module, config, source), None
             else:
                 backbone = _rebuilt(config, own, options)
-            backbone.origin = dict(config["origin"])
+            origin, learned = dict(config["origin"]), read_learned(config)
         if signal is not None and signal != own:
             if backbone.tied_to_montage:
                 signal = Signal(own.ch_names, own.sfreq, signal.at_rate(own.sfreq).n_times)
-            origin, backbone = backbone.origin, _rebuilt(config, signal, options)
-            backbone.origin = origin
+            backbone = _rebuilt(config, signal, options)
+        backbone.origin, backbone.trained_on = origin, learned
         tensors = saved.under("backbone.")
         load_strictly(backbone, {key: value for key, value in tensors.items() if ".lora_" not in key}, source)
         with rebuilding(source, saved):
@@ -241,6 +242,7 @@ class AutoBackbone:
             require_same_backbone(config, backbone, f"The {saved.config['kind']} in {source}")
         with rebuilding(source, saved):
             restore_lora(backbone, config["lora"], saved.under("backbone."), source)
+            backbone.trained_on = joined(backbone.trained_on, read_learned(config))
         return backbone
 
 
@@ -364,6 +366,7 @@ class AutoHead:
             head = HEADS.create(
                 config["name"], FeatureSpec(**config["spec"]), config["num_labels"], **config["options"]
             )
+            head.trained_on = read_learned(config)
             if "task" in saved.config and TASKS[saved.config["task"]["name"]].independent:
                 head.stand_alone()
         load_strictly(head, saved.under("head."), source)

@@ -11,6 +11,7 @@ import torch
 from torch import nn
 
 from eegheads.backbones.feature_cache import FeatureMemo
+from eegheads.data.fingerprints import Learned, joined
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.features import Domain, Signal
@@ -23,6 +24,7 @@ from eegheads.layers.roster import Roster
 from eegheads.models.adaptive import Adaptation, domain_rosters, fit_domains, meet_subjects, require_rest, visit
 from eegheads.models.encoder import align_to
 from eegheads.models.online import OnlinePredictor
+from eegheads.models.recipe import Recipe
 from eegheads.models.saving import load_subject, subject_to_saved
 from eegheads.models.trainer_support import TrainerConfig
 from eegheads.signals.steps import Step
@@ -48,6 +50,7 @@ class Model(nn.Module, Saveable):
         evaluation: How the model was trained and how it scored. `fit` fills it, and the card shows it.
         adaptation: What `predict` does by default with a domain that it has not met; see `estimate`.
         filters: The filters and other steps that act on the continuous signal, before any that are a member's own.
+        recipe: What the model was built or last fitted by, or None. A blend that was loaded has none.
         memo: Remembers the features of a frozen backbone while `fit` runs, and is otherwise None.
 
     Examples:
@@ -69,6 +72,7 @@ class Model(nn.Module, Saveable):
     evaluation: dict[str, Any]
     adaptation: Adaptation
     filters: tuple[Step, ...]
+    recipe: Recipe | None = None
     memo: FeatureMemo | None = None
 
     _kinds: ClassVar[dict[str, type["Model"]]] = {}
@@ -141,6 +145,11 @@ class Model(nn.Module, Saveable):
         kinds = zip(*((member.backbone, member.head, member.adapter) for member in self.members), strict=True)
         names = (" + ".join(dict.fromkeys(part.name for part in each if part is not None)) or None for each in kinds)
         return dict(zip(("backbone", "head", "adapter"), names, strict=True))
+
+    @property
+    def trained_on(self) -> list[Learned]:
+        """The `subject`, `session` and `run` of all whose labels shaped a weight, with `marks` of their signal."""
+        return joined(*(part.trained_on for member in self.members for part in (member.backbone, member.head)))
 
     def require_single(self, purpose: str) -> None:
         """Raise an error if the model is a blend.
@@ -414,6 +423,9 @@ class Model(nn.Module, Saveable):
         self.require_subject(subject)
         for roster in (module for module in self.modules() if isinstance(module, Roster)):
             roster.remove(filter(belongs_to(subject), roster.names))
+        for part in (part for member in self.members for part in (member.backbone, member.head)):
+            nameless = {"subject": "", "session": "", "run": ""}  # the marks stay, since the weights do
+            part.trained_on = [each | nameless if each["subject"] == subject else each for each in part.trained_on]
 
     def add_adapter(self, name: str, **options: Any) -> Self:
         """Give each subject weights of their own. A fresh adapter changes no answer.

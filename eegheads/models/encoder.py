@@ -101,9 +101,12 @@ class Encoder(nn.Module):
             Successive chunks of (trials, channels, samples), with the channels and rate of `signal`.
         """
         domains, done = trials.domains, 0
-        for x in self.preprocessing.chunks(trials, self.backbone.signal):
+        for x in self._conformed(trials):
             yield x if self.aligner is None else self.aligner(x, domains[done : done + len(x)])
             done += len(x)
+
+    def _conformed(self, trials: Trials) -> Iterator[np.ndarray]:
+        return (self.backbone.conform(x, trials.signal) for x in self.preprocessing.chunks(trials))
 
     def _converted(self, x: np.ndarray, given: Signal) -> np.ndarray:
         """One sample either way is rounding, or MNE's habit of including a window's end."""
@@ -120,5 +123,4 @@ class Encoder(nn.Module):
 def align_to(encoder: Encoder, trials: Trials, domains: Sequence[str]) -> None:
     if encoder.aligner is not None:
         for domain in domains:
-            own = trials[trials.domains == domain]
-            encoder.aligner.observe(domain, encoder.preprocessing.chunks(own, encoder.backbone.signal))
+            encoder.aligner.observe(domain, encoder._conformed(trials[trials.domains == domain]))

@@ -10,12 +10,13 @@ import numpy as np
 import torch
 
 from eegheads.data.trials import Trials
-from eegheads.errors import EEGHeadsError
+from eegheads.errors import EEGHeadsError, notice
 from eegheads.features import Domain, Signal
 from eegheads.layers.domains import domain_mode, per_domain
 from eegheads.models.adaptive import MIN_TRIALS, domain_rosters
 from eegheads.models.closed_form import Seen, calibration_of, tables
 from eegheads.signals.channels import standard_names
+from eegheads.signals.units import amplitude, ordinary_gain
 
 _STRANGER, _REMEMBERED = "online", 128
 
@@ -102,7 +103,11 @@ class OnlinePredictor:
         if not isinstance(trials, Trials):
             x = _checked(trials, self.signal)
             if not self._bound:  # the first array, which gets a notice if its amplitude is implausible
-                as_trial(x[0] * (members[0].preprocessing.gain or 1), self.signal)
+                as_trial(x[0] * (gain := members[0].preprocessing.gain or 1), self.signal)
+                if abs(np.log2(gain)) > 1 and abs(np.log2(ordinary_gain(amplitude(x)))) < abs(np.log2(gain)) / 2:
+                    notice(
+                        f"This array looks scaled already, and the model scales it by {gain:g}. Give it as recorded."
+                    )
                 self._bound = [member.preprocessing.bind(self._named, member.signal) for member in members]
             return self._step([prepare(x) for prepare in self._bound], self._named, self._domain)
         if not len(trials):

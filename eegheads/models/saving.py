@@ -18,6 +18,7 @@ from eegheads.layers.layer_tap import LayerTap
 from eegheads.layers.roster import Roster
 from eegheads.models.auto import AutoBackbone, AutoHead, rebuilding, require_same_backbone
 from eegheads.models.closed_form import TERMS, calibration_of
+from eegheads.models.recipe import Recipe
 from eegheads.tasks.base import TASKS, Task
 from eegheads.utils.devices import device_of
 
@@ -46,6 +47,7 @@ def to_saved(model: Any, kind: str = "model") -> Saved:
         "alignment": model.aligner.config if model.aligner else None,
         "adaptation": model.adaptation,
         "evaluation": model.evaluation,
+        "recipe": model.recipe and model.recipe.config,
     }
     backbone = {key: value for key, value in model.backbone.tensors().items() if kind == "model" or ".lora_" in key}
     others = {key: value for key, value in model.state_dict().items() if not key.startswith("backbone.")}
@@ -69,6 +71,7 @@ def from_saved(build: Callable[..., Any], saved: Saved, source: object, base: An
         model.task = task
         model.preprocessing = Preprocessing.from_config(config["preprocessing"])
         model.adaptation, model.evaluation = config["adaptation"], dict(config["evaluation"])
+        model.recipe = Recipe.from_config(config["recipe"]) if config.get("recipe") else None
         model.rehearsal = _checked_rehearsal(config.get("rehearsal"))
         if config.get("calibration"):
             calibration_of(model, config["calibration"])
@@ -112,6 +115,7 @@ def subject_to_saved(model: Any, subject: str) -> Saved:
     own = only_people(whole.tensors, belongs_to(subject))
     config = {"kind": "subject", **{key: whole.config[key] for key in ("backbone", "adapter", "calibration")}}
     config["backbone"]["origin"] = {k: v for k, v in config["backbone"]["origin"].items() if k != "subjects"}
+    del config["backbone"]["trained_on"]
     tensors = {key: value for key, value in own.items() if key.startswith(tuple(rosters(own)))}
     return Saved({**config, "subject": subject, "model": _shared_identity(model)}, tensors)
 

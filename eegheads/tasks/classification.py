@@ -10,6 +10,7 @@ from torch import Tensor
 from torch.nn import functional as F
 
 from eegheads.data.identity import Design, Groups
+from eegheads.data.metadata import is_missing, missing_in
 from eegheads.data.read_options import describe_events
 from eegheads.data.splits import in_order
 from eegheads.data.tables import to_number
@@ -21,11 +22,12 @@ from eegheads.tasks.metrics import Metrics
 from eegheads.tasks.subjects import balancing_weights, subject_weights
 
 
-def _gaps(trials: Trials) -> np.ndarray:
-    """A column that was named as the label may have empty cells. An event that is called "none" is a class."""
-    if trials.labels is None or not (trials.label_names or trials.labels.dtype.kind == "f"):
+def _gaps(trials: Trials, classes: Sequence[Any] = ()) -> np.ndarray:
+    """A label that is among the `classes`, or that the user gave to an event, is a class whatever its name."""
+    if trials.labels is None:
         return np.zeros(len(trials), bool)
-    return np.isin(np.char.lower(np.asarray(trials.labels, str)), ["", "n/a", "nan", "<na>"])
+    named = [*classes, *(() if trials.cut.implied else (trials.cut.events or {}).values())]
+    return missing_in(trials.labels) & ~np.isin(np.asarray(trials.labels, str), np.array(named, str))
 
 
 def classes_of(trials: Trials) -> list[Any]:
@@ -38,6 +40,8 @@ def classes_of(trials: Trials) -> list[Any]:
             "or --task regression, or name one column with --labels."
         )
     classes = np.unique(trials.labels[~_gaps(trials)]).tolist()
+    if not trials.cut.events and (vague := [repr(label) for label in classes if is_missing(label)]):
+        notice(f"The label {listing(vague)} was taken for a class. If it means that there is no label, write n/a.")
     if len(classes) < 2:
         raise EEGHeadsError(
             f"The trials have one class only ({listing(classes)}). Give at least two, as with --events."
@@ -106,9 +110,13 @@ class Classification(Task):
         return trials.class_numbers(self.labels)
 
     def labelled(self, trials: Trials) -> Trials:
-        if not (gaps := _gaps(trials)).any():
+        if not (gaps := _gaps(trials, self.labels)).any():
             return trials
-        notice(f"Left out {gaps.sum()} trials (of {listing(in_order(trials.subjects[gaps]), 5)}) that have no label.")
+        people, cells = (
+            listing(in_order(trials.subjects[gaps]), 5),
+            listing(map(repr, in_order(np.asarray(trials.labels)[gaps]))),
+        )
+        notice(f"Left out {gaps.sum()} trials (of {people}) that have no label ({cells}).")
         return trials[~gaps]
 
     def strata(self, trials: Trials) -> np.ndarray:

@@ -1,6 +1,7 @@
 """The methods that have left `Task`. Old programs still call them, and an old subclass is still scored by them."""
 
 from importlib import import_module
+from inspect import signature
 from typing import Any
 
 from eegheads.errors import listing, notice
@@ -59,6 +60,23 @@ class OldMethods:
 
     def chance_p_value(self: Any, table: Any) -> float:
         return self._metrics.chance_p_value(self.from_table(table))
+
+
+_ARGUMENTS = {
+    "outputs": "(trials, labels), or for `stack` one such array for each model.",
+    "targets": "The trials' targets.",
+    "subjects": "Each trial's person, so that each person counts the same, or None.",
+    "shrinkage": "The penalty on the squared weights.",
+    "offset": "Outputs that are added to the sum as they are.",
+    "estimates": "(trials, labels).",
+    "names": "The metrics that are wanted, or None for all.",
+    "table": "A table of predictions.",
+    "weights": "(draws, trials).",
+}
+for _name in ("agreement", "stack", *_SCORING):
+    _new = f"metrics.{_name}".replace("subject_scores", "terms") if _name in _SCORING else f"HeldOut.{_name}"
+    _lines = (f"    {key}: {_ARGUMENTS[key]}\n" for key in [*signature(getattr(OldMethods, _name)).parameters][1:])
+    getattr(OldMethods, _name).__doc__ = f"Deprecated: use `{_new}`.\n\nArgs:\n{''.join(_lines)}"
 
 
 def _on_table(name: str) -> Any:

@@ -55,7 +55,7 @@ def build_model(
     task: str | Task | None = None,
     **settings: Any,
 ) -> Model:
-    """Build the untrained model of a recipe.
+    """Build the untrained model of a recipe. It remembers the recipe and `settings`, so `fit` needs neither again.
 
     Args:
         recipe: A name from `eegheads list`, or a .toml file.
@@ -80,8 +80,12 @@ def build_model(
         task = "classification"
     if not isinstance(task, Task):
         task = TASKS.create(task, labels) if labels else TASKS[task].of(trials)
-    if recipe.search.candidates:
-        return Blend(copy.deepcopy(task))
+    model = Blend(copy.deepcopy(task)) if recipe.search.candidates else _network(recipe, trials, task)
+    model.recipe = recipe
+    return model
+
+
+def _network(recipe: Recipe, trials: Trials, task: Task) -> Model:
     name, options = split_name(recipe.head, "head")
     with seeded(recipe.train.seed):
         backbone = build_backbone(recipe, trials.signal)
@@ -93,6 +97,12 @@ def build_model(
 
 def equip(model: Model, recipe: Recipe) -> None:
     """Add what the recipe puts around a backbone and a head, unless the model has it already."""
+    if (
+        model.aligner is not None
+        and recipe.data.align == "none"
+        and not (model.recipe or "data.align" in recipe.chosen)
+    ):
+        notice(f"{recipe.name} aligns nothing, so the model loses its {model.aligner.name}. To keep it, give align=.")
     model.use_alignment(recipe.data.align, recipe.data.align_options)
     model.adaptation = recipe.data.adaptation
     if recipe.layer and (model.tap is None or model.tap.layer != recipe.layer):

@@ -10,6 +10,7 @@ from eegheads.data.trials import Trials
 from eegheads.models.base import Model
 from eegheads.models.closed_form import EACH, Seen, regressions, shots_in, terms
 from eegheads.tasks.base import Task
+from eegheads.training.fitting import design_of
 from eegheads.training.held_out import HeldOut
 
 _SHOTS, _CHECKS = (1, 2, 4, 8, 16, 32), 3
@@ -28,13 +29,14 @@ def turns(task: Task, targets: np.ndarray) -> np.ndarray:
     return (np.eye(len(task.labels), dtype=int)[targets].cumsum(0) - 1)[np.arange(len(targets)), targets]
 
 
-def rehearse(model: Model, trials: Trials, held_out: np.ndarray, split: str) -> None:
+def rehearse(model: Model, trials: Trials, held_out: np.ndarray, split: Design | str) -> None:
     """Give each member its `rehearsal`, from outputs on `trials` by models that had not seen their subjects."""
     people, task = np.unique(trials.subjects), model.task
     # An embedding that was learned from these labels would look better than it is for someone new.
-    fair = [member.rehearsal is not None and not hasattr(member.backbone, "learn_classes") for member in model.members]
+    fair = [member.rehearsal is not None and not member.backbone.learns_classes for member in model.members]
     rows: list[np.ndarray] = []
-    if split == "subject" and len(people) >= _CHECKS and not Design.of(trials.identity, trials.labels).of_people:
+    design = design_of(trials, task, split)
+    if design.split == "subject" and len(people) >= _CHECKS and not design.of_people:
         acted: dict[int, list[tuple[np.ndarray, ...]]] = {shots: [] for shots in _SHOTS}
         for number, name in enumerate(people[:_MOST_PEOPLE]):
             own = np.flatnonzero(trials.subjects == name)

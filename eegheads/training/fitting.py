@@ -8,14 +8,14 @@ import torch
 from torch import nn
 
 from eegheads.data import splits
+from eegheads.data.identity import Design, Groups
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
+from eegheads.hub.caveats import Caveat
 from eegheads.layers.norms import Standardize
 from eegheads.models.base import Model
 from eegheads.tasks.base import Task
-from eegheads.tasks.subjects import subject_means
 from eegheads.training.building import suited
-from eegheads.training.held_out import one_label_each
 from eegheads.training.loop import Job, best_epoch
 from eegheads.training.pretraining import pretrain_encoder
 from eegheads.training.recipes import Recipe, TrainSettings
@@ -33,6 +33,7 @@ class Training:
     record: dict[str, Any] = field(default_factory=dict)
     #: After a closed-form fit, each trial's logits from the other groups.
     held_out: np.ndarray | None = None
+    caveats: list[Caveat] = field(default_factory=list)
 
 
 def stratified(trials: Trials, task: Task) -> Trials:
@@ -44,7 +45,7 @@ def inner_groups(trials: Trials, split: str, most: int = _MOST_GROUPS) -> np.nda
     """Group numbers for choosing among models, at `split` or else the first finer level that has three groups."""
     levels = [splits.group_numbers(trials, level) for level in splits.SPLITS[splits.SPLITS.index(split) :]]
     numbers = next((numbers for numbers in levels if numbers.max() >= 2), levels[-1])
-    if splits.one_class_each(numbers, trials.labels):
+    if Groups(numbers).constant(np.asarray(trials.labels)):
         # Leaving out one such group tilts the rest against its class, so each inner group takes some of every class.
         ranks, fewest = np.zeros_like(numbers), most
         for label in set(np.asarray(trials.labels).tolist()):
@@ -56,14 +57,22 @@ def inner_groups(trials: Trials, split: str, most: int = _MOST_GROUPS) -> np.nda
     return numbers % most
 
 
-def train_on(model: Model, trials: Trials, recipe: Recipe, split: str, job: Job) -> Training:
-    if recipe.train.pool_subjects and not (
-        recipe.train.solver == "ridge" and one_label_each(trials.subjects, trials.labels)
-    ):
+def design_of(trials: Trials, task: Task, split: Design | str) -> Design:
+    """Training is handed its design. Earlier releases handed it the name of the split."""
+    return (
+        split
+        if isinstance(split, Design)
+        else Design.of(trials.identity, task.targets(trials), splits.checked_split(split))
+    )
+
+
+def train_on(model: Model, trials: Trials, recipe: Recipe, split: Design | str, job: Job) -> Training:
+    design = design_of(trials, model.task, split)
+    if recipe.train.pool_subjects and not (recipe.train.solver == "ridge" and design.of_people):
         raise EEGHeadsError("train.pool_subjects needs solver=ridge, and subjects who have one label each. Drop it.")
     settings = suited(recipe.train, model.task, recipe.shipped_monitor)
     share = settings.validation * (settings.solver != "ridge")
-    held_back = splits.validation_mask(stratified(trials, model.task), split, share, settings.seed)
+    held_back = splits.validation_mask(stratified(trials, model.task), design.split, share, settings.seed)
     model.to(choose_device(job.device, model))
     train, validation = trials[~held_back], trials[held_back]
     model.calibrate(train)
@@ -71,14 +80,14 @@ def train_on(model: Model, trials: Trials, recipe: Recipe, split: str, job: Job)
     if recipe.pretrain.epochs:
         pretrain_encoder(model, train, recipe, job.named(f"{job.title}, pretraining"))
     if settings.solver == "ridge":
-        return _solve(model, train, recipe, split)
+        return _solve(model, train, recipe, design)
     model.rehearsal = None
     with model.visiting(validation):
         if settings.probe_epochs:
             # A LoRA or a subject adapter changes the features too, so it must wait for the head as well.
             with frozen([*model.backbone.parameters(), *(model.adapter.parameters() if model.adapter else ())]):
-                train_model(model, train, validation, _probing(settings), job.named(f"{job.title}, probe"))
-        history = train_model(model, train, validation, settings, job)
+                train_model(model, train, validation, _probing(settings), job.named(f"{job.title}, probe"), design)
+        history = train_model(model, train, validation, settings, job, design)
     return Training(held_back, {"best_epoch": best_epoch(history, settings), "history": history})
 
 
@@ -91,7 +100,7 @@ def _probing(settings: TrainSettings) -> TrainSettings:
 
 
 @torch.no_grad()
-def _solve(model: Model, trials: Trials, recipe: Recipe, split: str) -> Training:
+def _solve(model: Model, trials: Trials, recipe: Recipe, design: Design) -> Training:
     *before, last = model.head.classifier if isinstance(model.head.classifier, nn.Sequential) else [None]
     linear = isinstance(last, nn.Linear) and all(isinstance(m, Standardize | nn.Identity | nn.Dropout) for m in before)
     if (
@@ -108,17 +117,14 @@ def _solve(model: Model, trials: Trials, recipe: Recipe, split: str) -> Training
     x = torch.from_numpy(model.eval().embed(trials)).to(model.device)
     which = np.arange(len(trials))
     if recipe.train.pool_subjects:  # the head is linear, so its mean output on a person is its output on their mean
-        _, first, which = np.unique(trials.subjects, return_index=True, return_inverse=True)
-        x, trials = (
-            torch.tensor(subject_means(x.cpu().numpy(), trials.subjects), dtype=x.dtype).to(x.device),
-            trials[first],
-        )
+        people = trials.identity.groups("subject")
+        x, trials, which = x.new_tensor(people.mean(x.cpu().numpy())), people.first(trials), people.index
     for layer in (layer for layer in before if isinstance(layer, Standardize)):
         layer.running_mean.copy_(x.mean(0))
         layer.running_var.copy_(x.var(0, correction=0))
         x = layer(x.to(layer.running_mean))
-    targets, groups = model.task.targets(trials), inner_groups(stratified(trials, model.task), split)
-    ridge = fit_ridge(x, targets, groups, model.task, recipe.train.class_weights, trials.subjects)
+    targets, groups = model.task.targets(trials), inner_groups(stratified(trials, model.task), design.split)
+    ridge = fit_ridge(x, targets, groups, model.task, recipe.train.class_weights, trials.subjects, design)
     last.weight.copy_(ridge.weight)
     last.bias.copy_(ridge.bias)
     model.rehearsal = []

@@ -16,6 +16,7 @@ from eegheads.models.encoder import fit_moments
 from eegheads.training.building import seeded, suited
 from eegheads.training.fitting import stratified
 from eegheads.training.loop import History, Job, minimize
+from eegheads.training.memory import note_labels
 from eegheads.training.recipes import TrainSettings
 from eegheads.training.supervised import Supervised, train_model
 from eegheads.utils.devices import Device, choose_device
@@ -85,13 +86,14 @@ def fit_subject(
         raise EEGHeadsError(
             f"The ridge solver does no training, so it cannot obey {listing(iterative)}. Drop one or the other."
         )
-    job, trials = Job("Adapting", device=choose_device(device, model)), model.filtered(trials)
+    job, given, trials = Job("Adapting", device=choose_device(device, model)), trials, model.filtered(trials)
+    history: History = []
     if solver == "ridge":
         _solve(model.to(job.device), model.task.labelled(trials), settings.get("class_weights", True))
-        return []
-    members = model.to(job.device).members
-    history = [row for member in members for row in _fit(member, trials, whole_model, job, settings)]
-    for changed in (model, *members) if whole_model else ():
+    else:
+        history = [row for m in model.to(job.device).members for row in _fit(m, trials, whole_model, job, settings)]
+    note_labels(model, given, whole_model)
+    for changed in (model, *model.members) if whole_model else ():
         changed.evaluation = {"protocol": "Fine-tuned on one person's labels since it was last scored."}
     return history
 

@@ -1,17 +1,17 @@
 """The recipe `auto`: try many models by inner cross-validation on the training groups, and blend the useful ones."""
 
 import re
-import warnings
-from dataclasses import asdict, dataclass, replace
+from dataclasses import dataclass, replace
 from itertools import count
 from operator import itemgetter
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
-from eegheads.data.splits import one_class_each
+from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
-from eegheads.errors import EEGHeadsError, Notice, listing, notice
+from eegheads.errors import AdaptationNotice, EEGHeadsError, FewTrialsNotice, listing, notice, unheard
+from eegheads.hub.caveats import Caveat
 from eegheads.layers.domains import per_domain
 from eegheads.models.auto import is_architecture
 from eegheads.models.base import Model
@@ -20,10 +20,10 @@ from eegheads.tasks.subjects import mean_of, standard_error
 from eegheads.training.blending import blend_weights
 from eegheads.training.building import build_model
 from eegheads.training.calibration_weights import rehearse
-from eegheads.training.fitting import Training, inner_groups, stratified, train_on
-from eegheads.training.held_out import HeldOut, one_label_each
+from eegheads.training.fitting import Training, design_of, inner_groups, stratified, train_on
+from eegheads.training.held_out import HeldOut
 from eegheads.training.loop import Job
-from eegheads.training.recipes import Recipe, TrainSettings
+from eegheads.training.recipes import Recipe
 from eegheads.utils.progress import say, track
 
 _FRONTAL = re.compile(r"(Fp|AF|F[789]|F10)[^-]*(-(Fp|AF|F\d).*)?$")
@@ -53,22 +53,22 @@ class _Tried:
     #: Each trial's logits from models that did not train on its group; None if the candidate was given up.
     held_out: np.ndarray | None
     note: str = ""
+    status: Literal["fitted", "given up", "beyond the budget", "failed"] = "fitted"
 
 
-def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -> Training:
-    budget = BUDGETS[recipe.search.budget]
+def search(blend: Blend, trials: Trials, recipe: Recipe, split: Design | str, job: Job) -> Training:
+    budget, design = BUDGETS[recipe.search.budget], design_of(trials, blend.task, split)
     held_back = np.zeros(len(trials), bool)
     blend.task.calibrate(trials)
-    trials = _within_budget(replace(trials, source=None), budget, recipe.train.seed)
-    task, tried, candidates = blend.task, list[_Tried](), _candidates(recipe, trials, split)
-    truth = HeldOut.of(task, task.targets(trials), trials.subjects)
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Adapt(ed|ing)|Too few trials", Notice)
+    trials = _within_budget(replace(trials, source=None), budget, recipe.train.seed, design)
+    task, tried, candidates = blend.task, list[_Tried](), _candidates(recipe, design)
+    truth = HeldOut.of(task, task.targets(trials), trials.subjects, design)
+    with unheard(AdaptationNotice, FewTrialsNotice):
         for name, candidate in track(candidates.items(), job.title, len(candidates), itemgetter(0)):
-            step = _Step(name, trials, truth, split, job.named(f"{job.title}, {name}"))
+            step = _Step(name, trials, truth, design, job.named(f"{job.title}, {name}"))
             tried.append(step.attempt(candidate, budget, tried))
         say(f"{job.title}: blending the candidates")
-        eyes = _eye_warning(trials, truth, split, job)
+        eyes = _eye_caveats(trials, truth, design, job)
     finished = [each for each in tried if each.held_out is not None]
     if not finished:
         reason = f"{tried[0].name}: {tried[0].note.rstrip('.')}" if tried else "all need unlabelled test trials"
@@ -76,7 +76,7 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -
     usual = [
         index
         for index, each in enumerate(finished)
-        if each.name in recipe.search.usual and truth.by_person and split == "subject"
+        if each.name in recipe.search.usual and design.of_people and design.split == "subject"
     ]
     weights = blend_weights([each.held_out for each in finished if each.held_out is not None], truth, usual)
     chosen = [(each, weight) for each, weight in zip(finished, weights, strict=True) if weight > 0]
@@ -86,47 +86,33 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: str, job: Job) -
         [weight / len(each.members) for each, weight in chosen for _ in each.members],
         trials.filters,
     )
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Adapt(ed|ing)|Too few trials", Notice)
-        rehearse(blend, trials, np.sum([weight * each.held_out for each, weight in chosen], 0), split)
+    with unheard(AdaptationNotice, FewTrialsNotice):
+        rehearse(blend, trials, np.sum([weight * each.held_out for each, weight in chosen], 0), design)
     spread = {each.name: float(weight * truth.spread(each.held_out)) for each, weight in chosen}  # type: ignore[arg-type]
     shares = {each.name: spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0) for each in tried}
     named = [(each.name, shares[each.name] / len(each.members)) for each, _ in chosen for _ in each.members]
     blend.evaluation = {"members": [{"name": name, "share": share} for name, share in named]}  # for the card
     rows = [_row(each, candidates[each.name], truth, shares[each.name]) for each in tried]
-    record: dict[str, Any] = {"history": [], "candidates": rows, "trials_searched": len(trials), "warnings": eyes}
+    record: dict[str, Any] = {"history": [], "candidates": rows, "trials_searched": len(trials)}
     record |= {"sampled": len(trials) < len(held_back), "usual": [finished[index].name for index in usual]}
-    return Training(held_back, record)
+    return Training(held_back, record, caveats=eyes)
 
 
-def _within_budget(trials: Trials, budget: Budget, seed: int) -> Trials:
+def _within_budget(trials: Trials, budget: Budget, seed: int, design: Design) -> Trials:
     most = max(200, min(budget.trials, int(budget.numbers / trials.store[0].size)))
     if len(trials) <= most:
         return trials
     notice(f"The search's budget covers {most} of the {len(trials)} training trials. For more: --set budget=thorough.")
     order = np.random.default_rng(seed).permutation(len(trials))
-    if one_label_each(trials.subjects, trials.labels):  # everyone's first window, then everyone's second, and so on
+    if design.of_people:  # everyone's first window, then everyone's second, and so on
         turns = {name: count() for name in set(trials.subjects)}
         order = order[np.argsort([next(turns[name]) for name in trials.subjects[order]], kind="stable")]
     return trials[np.sort(order[: max(most, len(set(trials.subjects)))])]
 
 
-def _unused_settings(recipe: Recipe) -> list[str]:
-    usual = asdict(TrainSettings(seed=recipe.train.seed))
-    # Tuning on each person follows the search, and takes these from the recipe itself.
-    used = ("tune_epochs", "lr", "class_weights", "precision") if recipe.train.tune_epochs else ()
-    given = {key: value != usual[key] for key, value in asdict(recipe.train).items() if key not in used}
-    given |= {"sfreq": bool(recipe.data.sfreq), "adapter": bool(recipe.adapter), "lora": bool(recipe.lora)}
-    given["layer"] = bool(recipe.layer and not recipe.backbone)
-    given["head"] = bool(recipe.head and not recipe.backbone)
-    return [key for key in given if given[key]]
-
-
-def _candidates(recipe: Recipe, trials: Trials, split: str) -> dict[str, Recipe]:
+def _candidates(recipe: Recipe, design: Design) -> dict[str, Recipe]:
     """The user's backbone comes first, so that a mistake in it shows at once. Networks come last, to meet a bar."""
-    if unused := _unused_settings(recipe):
-        notice(f"Each candidate of {recipe.name} has settings of its own, so these do nothing: {listing(unused)}.")
-    of_people = split == "subject" and one_label_each(trials.subjects, trials.labels)
+    of_people = design.split == "subject" and design.of_people
     every = (recipe.search.for_people if of_people else {}) | recipe.search.candidates
     if of_people and (absent := [name for name in recipe.search.usual if name not in every]):
         notice(f"search.usual names {listing(map(repr, absent))}, which is no candidate, so the blend does without it.")
@@ -135,7 +121,7 @@ def _candidates(recipe: Recipe, trials: Trials, split: str) -> dict[str, Recipe]
         probe = {"backbone": recipe.backbone, "head": recipe.head or "linear", "layer": recipe.layer}
         listed = {_GIVEN: probe, f"{_GIVEN}, aligned": {**probe, "align": "ea"}} | listed
     # Centring a session that has one class leaves nothing of that class.
-    plain = "none" in (recipe.data.align, recipe.data.adaptation) or one_class_each(trials.domains, trials.labels)
+    plain = "none" in (recipe.data.align, recipe.data.adaptation) or "session" in design.constant_within
     candidates = {}
     for name, settings in listed.items():
         shared = {"seed": recipe.train.seed, "adaptation": recipe.data.adaptation, "validation": 0}
@@ -159,18 +145,18 @@ class _Step:
     name: str
     trials: Trials
     truth: HeldOut
-    split: str
+    design: Design
     job: Job
 
     def _fit(self, recipe: Recipe, trials: Trials, part: str = "") -> tuple[Model, Training]:
         trials = trials.with_filters([recipe.data.filter])
         model = build_model(recipe, trials, task=self.truth.task)
-        return model, train_on(model, trials, recipe, self.split, self.job.named(self.job.title + part))
+        return model, train_on(model, trials, recipe, self.design, self.job.named(self.job.title + part))
 
     def _inner(self, recipe: Recipe, bar: list[np.ndarray]) -> tuple[list[Model], np.ndarray | None]:
         """A model for each inner fold, and their held-out logits; None if the first falls well short of `bar`."""
         task, members = self.truth.task, []
-        folds = inner_groups(stratified(self.trials, task), self.split, _INNER_FOLDS)
+        folds = inner_groups(stratified(self.trials, task), self.design.split, _INNER_FOLDS)
         held_out = np.zeros((len(self.trials), len(task.labels)))
         for fold in np.unique(folds):
             out = folds == fold
@@ -189,12 +175,12 @@ class _Step:
             if self.name == _GIVEN:
                 raise
             notice(f"The search goes on without {self.name!r}. {error}")
-            return _Tried(self.name, [], None, str(error))
+            return _Tried(self.name, [], None, str(error), "failed")
 
     def _solved(self, recipe: Recipe) -> _Tried:
         model, training = self._fit(recipe, self.trials)
         # Features that were made with the labels would flatter themselves in the closed-form cross-validation.
-        held_out = self._inner(recipe, [])[1] if hasattr(model.backbone, "learn_classes") else training.held_out
+        held_out = self._inner(recipe, [])[1] if model.backbone.learns_classes else training.held_out
         return _Tried(self.name, [model], held_out)
 
     def _trained(self, recipe: Recipe, budget: Budget, rivals: list[_Tried]) -> _Tried:
@@ -205,11 +191,11 @@ class _Step:
         )
         epochs = min(recipe.train.epochs, int(budget.network / per_epoch))
         if epochs < min(5, recipe.train.epochs):
-            return _Tried(self.name, [], None, "beyond the budget")
+            return _Tried(self.name, [], None, "beyond the budget", "beyond the budget")
         recipe = replace(recipe, train=replace(recipe.train, epochs=epochs))
         members, held_out = self._inner(recipe, [each.held_out for each in rivals if each.held_out is not None])
         note = f"{epochs} epochs" + ("" if members else "; given up after one inner fold")
-        return _Tried(self.name, members, held_out, note)
+        return _Tried(self.name, members, held_out, note, "fitted" if members else "given up")
 
 
 def _row(tried: _Tried, recipe: Recipe, truth: HeldOut, share: float) -> dict[str, Any]:
@@ -231,10 +217,11 @@ def _row(tried: _Tried, recipe: Recipe, truth: HeldOut, share: float) -> dict[st
         "share": share,
         "adaptive": adaptive,
         "note": tried.note,
+        "status": tried.status,
     }
 
 
-def _eye_warning(trials: Trials, truth: HeldOut, split: str, job: Job) -> list[str]:
+def _eye_caveats(trials: Trials, truth: HeldOut, design: Design, job: Job) -> list[Caveat]:
     """Eye movements show as slow waves at the front of the head. Do those alone predict the labels?"""
     if not (frontal := [name for name in trials.signal.ch_names if _FRONTAL.match(name)]):
         return []
@@ -242,21 +229,14 @@ def _eye_warning(trials: Trials, truth: HeldOut, split: str, job: Job) -> list[s
         "linear-probe", {"backbone": "waveform", "backbone.high": 4, "head": "flatten", "solver": "ridge"}
     )
     model = build_model(probe, replace(trials, signal=replace(trials.signal, ch_names=frontal)), task=truth.task)
-    held_out = train_on(model, trials, probe, split, job).held_out
+    held_out = train_on(model, trials, probe, design, job).held_out
     assert held_out is not None
     task = truth.task
-    table = {
-        "subject": trials.subjects,
-        **task.label_columns(trials),
-        **task.estimate_columns(task.estimates(held_out)),
-    }
-    own, blind = task.subject_scores(table)
+    columns = task.label_columns(trials) | task.estimate_columns(task.estimates(held_out))
+    own, blind = task.metrics.terms(task.from_table(columns | {"subject": trials.subjects}))
     accuracy, chance = mean_of(own), mean_of(blind)
     lead = (chance - accuracy) if task.less_is_better else (accuracy - chance)
-    if lead < max(task.noise(truth.targets), 2.5 * (standard_error(own - blind) or 0.0)):
+    if lead < max(task.metrics.noise(truth.targets), 2.5 * (standard_error(own - blind) or 0.0)):
         return []
     notice(f"Slow frontal activity alone ({listing(frontal)}) predicts the labels, as eye movements would.")
-    return [
-        f"Activity below 4 Hz at {listing(frontal)} alone scores {accuracy:.2f} in the inner cross-validation (chance "
-        f"{chance:.2f}). Eye movements would do that, so the score may not come from the brain alone."
-    ]
+    return [Caveat("eye_movements", {"channels": frontal, "score": accuracy, "chance": chance, "folds": 1, "of": 1})]

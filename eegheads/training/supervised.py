@@ -10,6 +10,7 @@ from torch import Tensor
 from eegheads.backbones.base import INFERENCE_BATCH
 from eegheads.data import cache
 from eegheads.data.arrays import chunks_of, collect
+from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
 from eegheads.features import Features
 from eegheads.layers.domains import per_domain
@@ -18,9 +19,9 @@ from eegheads.layers.norms import Standardize
 from eegheads.layers.transformer import DropPath
 from eegheads.models.base import Model
 from eegheads.models.encoder import Inputs, fit_moments
+from eegheads.tasks.predictions import Predictions
 from eegheads.training.augment import augment
 from eegheads.training.batches import domain_batches
-from eegheads.training.held_out import one_label_each
 from eegheads.training.loop import History, Job, Objective, minimize
 from eegheads.training.recipes import TrainSettings
 from eegheads.utils.devices import choose_device
@@ -32,11 +33,13 @@ __getattr__ = old_names(__name__)
 class Supervised(Objective):
     """The task's loss, with the whole model run at every step."""
 
-    def __init__(self, model: Model, train: Trials, validation: Trials, settings: TrainSettings) -> None:
+    def __init__(
+        self, model: Model, train: Trials, validation: Trials, settings: TrainSettings, design: Design | None = None
+    ) -> None:
         super().__init__(len(train), settings)
         self.model, self.validation = model, validation
         self.targets, self.strata = model.task.targets(train), model.task.strata(train)
-        people = train.subjects if one_label_each(train.subjects, self.targets) else None
+        people = train.subjects if (design or Design.of(train.identity, self.targets)).of_people else None
         self.weights = model.task.weights(self.targets, people, settings.class_weights)
         self.inputs = self.stage(train)
         self.validation_inputs = self.stage(validation) if len(validation) else None
@@ -109,7 +112,8 @@ class Supervised(Objective):
         targets, wanted = task.targets(self.validation), sorted({task.headline, self.settings.monitor} - {"loss"})
         loss = self.loss(logits, targets, task.weights(targets, subjects, self.settings.class_weights))
         estimates = task.estimates(logits.float().nan_to_num().cpu().numpy())
-        return {"loss": float(loss), **task.score(targets, estimates, wanted, subjects)}
+        said = Predictions(task.labels, targets, estimates, {"subject": subjects})
+        return {"loss": float(loss), **task.metrics.score(said, wanted)}
 
 
 class Probe(Supervised):
@@ -202,10 +206,17 @@ def is_probe(model: Model, settings: TrainSettings) -> bool:
     return fixed and settings.cache_features and not (settings.shift or settings.mask)
 
 
-def train_model(model: Model, train: Trials, validation: Trials, settings: TrainSettings, job: Job | str) -> History:
+def train_model(
+    model: Model,
+    train: Trials,
+    validation: Trials,
+    settings: TrainSettings,
+    job: Job | str,
+    design: Design | None = None,
+) -> History:
     model.to(choose_device(getattr(job, "device", None), model))
     with configured(model, settings):
-        objective = (Probe if is_probe(model, settings) else Supervised)(model, train, validation, settings)
+        objective = (Probe if is_probe(model, settings) else Supervised)(model, train, validation, settings, design)
         objective.fit_training_domains()
         with objective.exact_statistics() if isinstance(objective, Probe) else nullcontext():
             history = minimize(objective, job)

@@ -62,14 +62,7 @@ class StandInGPU(TorchFunctionMode):
             return gradients
         given = _tensors([args, list(kwargs.values())])
         if kwargs.get("device") is not None:
-            if there := self._is_mine(kwargs["device"]):
-                kwargs["device"] = CPU
-            result = function(*args, **kwargs)
-            if given and result is given[0] and _moved(result) != there:
-                result = result.clone()
-            elif there and name in ("as_tensor", "asarray") and not given:
-                result = result.clone()  # or it would share an array's memory
-            return self._mark(result) if there else result
+            return self._create(function, args, kwargs, given)
         there = self._check(name, args, kwargs, given)
         if name in WORK:
             self.work[self.device.type if there else "cpu", name] += 1
@@ -78,6 +71,16 @@ class StandInGPU(TorchFunctionMode):
             staying = [_storage(tensor) for tensor in given if not _moved(tensor)]
             self._mark([each for each in _tensors(result) if not any(_storage(each) is s for s in staying)])
         return result
+
+    def _create(self, function, args, kwargs, given):
+        if there := self._is_mine(kwargs["device"]):
+            kwargs["device"] = CPU
+        result = function(*args, **kwargs)
+        if given and result is given[0] and _moved(result) != there:
+            result = result.clone()
+        elif there and function.__name__ in ("as_tensor", "asarray") and not given:
+            result = result.clone()  # or it would share an array's memory
+        return self._mark(result) if there else result
 
     def _is_mine(self, device):
         device = torch.device(device)

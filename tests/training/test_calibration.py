@@ -24,7 +24,7 @@ from eegheads import (
     fit_subject,
     merge_runs,
 )
-from eegheads.evaluation.shots import shot_columns
+from eegheads.legacy.scores import shot_columns
 from eegheads.models import closed_form
 from eegheads.tasks.classification import as_task
 from eegheads.training.personal import seen_by

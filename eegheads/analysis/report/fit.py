@@ -21,6 +21,7 @@ from eegheads.geometry import lorentz
 from eegheads.layers.lorentz import Hyperplanes, Prototypes
 from eegheads.layers.modes import evaluating
 from eegheads.models.base import Model
+from eegheads.models.network import Network
 from eegheads.tasks.base import TASKS
 
 _MOST_POINTS = 600
@@ -92,7 +93,7 @@ def _plane(model: Model, trials: Trials) -> tuple[np.ndarray, bool]:
     """Two principal axes of the embedding; for a hyperbolic head, of the tangent space, in the Poincaré disc."""
     with warnings.catch_warnings(action="ignore", category=Notice):
         vectors = torch.from_numpy(model.embed(trials)).float()
-    layers = model.head.classifier.modules() if hasattr(model, "head") else ()  # the embedding need not be a head's
+    layers = model.head.classifier.modules() if isinstance(model, Network) else ()  # the embedding need not be a head's
     last = next(
         (layer for layer in layers if isinstance(layer, Hyperplanes | Prototypes) and not layer.space.flat), None
     )

@@ -124,11 +124,16 @@ def _chosen_epoch(metrics: Facts) -> str:
     )
 
 
+def status(row: Facts) -> str:
+    """What became of a candidate. Earlier releases said so only in its note."""
+    scored = any(value is not None for key, value in row.items() if key.startswith("inner_"))
+    return row.get("status", "fitted" if scored else "given up" if "given up" in row["note"] else "failed")
+
+
 def _search(metrics: Facts, methods: Methods) -> list[str]:
     records = metrics["folds"]
-    tried = [row for record in records for row in record["candidates"] if row["note"] != "beyond the budget"]
-    inner = next(key for key in records[0]["candidates"][0] if key.startswith("inner_"))
-    rows = {row["name"]: row for row in tried if row[inner] is not None or "given up" in row["note"]}.values()
+    tried = [row for record in records for row in record["candidates"] if status(row) in ("fitted", "given up")]
+    rows = {row["name"]: row for row in tried}.values()
     kinds = {(row["backbone"], row["checkpoint"], row["head"], row["solver"]): 0 for row in rows if row.get("backbone")}
     solved, networks = {}, []
     for backbone, checkpoint, head, solver in kinds:

@@ -1,0 +1,106 @@
+"""Train a copy of a model in each fold, and let it answer for the trials that were held out."""
+
+import copy
+from collections.abc import Sequence
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import numpy as np
+
+from eegheads.backbones.feature_cache import FeatureMemo
+from eegheads.data import splits
+from eegheads.errors import AdaptationNotice, listing, notice, unheard
+from eegheads.evaluation.plan import Extra, Plan
+from eegheads.evaluation.protocol import Fold
+from eegheads.evaluation.tables import prediction_table, rival_columns
+from eegheads.models.adaptive import MIN_TRIALS
+from eegheads.models.base import Model
+from eegheads.models.blend import Blend
+from eegheads.models.network import Network
+from eegheads.tasks.base import Table
+from eegheads.training.calibration_weights import rehearse
+from eegheads.training.fitting import design_of, train_on
+from eegheads.training.loop import Job
+from eegheads.training.memory import remember
+from eegheads.training.search import search
+from eegheads.training.supervised import is_probe
+from eegheads.utils.progress import say
+
+
+@dataclass
+class Outcome:
+    fold: Fold
+    #: None once it is no longer needed.
+    model: Any
+    table: Table
+    #: The fold's entry in metrics.json.
+    record: dict[str, Any]
+
+
+def run_folds(plan: Plan, job: Job, memo: FeatureMemo | None) -> tuple[list[Outcome], Outcome, dict[str, Model]]:
+    """The outcomes that are scored, the one whose model is kept, and the models that are one person's own."""
+    start, recipe, refit = plan.start, plan.recipe, plan.folds[-1].refit
+    shares = isinstance(start, Network) and is_probe(start, recipe.train) and not recipe.pretrain.epochs
+    memo, kept = (memo or FeatureMemo()) if shares else None, next(each for each in plan.folds if each.refit == refit)
+    outcomes, personal = [], dict[str, Model]()
+    for number, fold in enumerate(plan.folds, start=1):
+        sizes = f"training on {len(fold.development):,} trials, with {len(fold.test):,} held out"
+        say(f"{fold.title} ({number} of {len(plan.folds)}): {sizes}")
+        outcomes.append(outcome := run_fold(fold, plan, job.named(fold.title), memo))
+        if fold.subject is not None and fold.refit == refit:
+            personal.setdefault(fold.subject, outcome.model)
+        if fold is not kept:
+            outcome.model = None
+    scored = [each for each in outcomes if not each.fold.refit]
+    return scored, next(each for each in outcomes if each.fold is kept), plan.tuned | personal
+
+
+def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None) -> Outcome:
+    model, recipe, development = copy.deepcopy(plan.start), plan.recipe, fold.development
+    duplicates = splits.report_duplicates(development, fold.test) if len(fold.test) else 0
+    design, model.memo = design_of(development, model.task, plan.protocol.split), memo
+    if isinstance(model, Network):
+        earlier, training = [plan.start.backbone], train_on(model, development, recipe, design, job)
+        if training.held_out is not None:
+            rehearse(model, development, training.held_out, design)
+    else:
+        assert isinstance(model, Blend)
+        training = search(model, development, recipe, design, job)
+        earlier = [member.backbone for member in model.members if member.backbone.origin.get("fingerprint")]
+    remember(model, development, plan.runs)
+    outcome, model.memo = score(model, fold, plan.extras, recipe.train.seed, earlier), None
+    sides = {"train": fold.groups[~training.held_back], "validation": fold.groups[training.held_back]}
+    outcome.record |= {side: splits.in_order(groups) for side, groups in sides.items()} | training.record
+    outcome.record |= {"duplicate_trials": duplicates, "untrained_classes": model.task.untrained(development)}
+    if training.caveats or "candidates" in training.record:
+        outcome.record |= {"caveats": list(map(asdict, training.caveats)), "warnings": list(map(str, training.caveats))}
+    return outcome
+
+
+def score(model: Model, fold: Fold, extras: Sequence[Extra], seed: int, earlier: Sequence[Any]) -> Outcome:
+    """Answer the fold's held-out trials, with no training. The `earlier` backbones are those from before the fold."""
+    test, trained_on = fold.test, {name for backbone in earlier for name in backbone.origin.get("subjects", ())}
+    if familiar := sorted(trained_on & set(map(str, test.subjects))):
+        notice(f"The backbone was trained on the test subjects {listing(familiar)}, so the score is transductive.")
+    new = model.new_domains(test) if model.adaptation != "none" else []
+    with unheard(AdaptationNotice):  # the result says so itself
+        estimates = model.estimate(test) if len(test) else np.empty((0, len(model.labels)))
+    table = prediction_table(test, model.task, estimates)
+    table |= {"fold": np.full(len(test), fold.number), "seed": np.full(len(test), seed)}
+    for extra in extras if len(test) else ():
+        table |= rival_columns(extra(model, fold), model.task)
+    used_rest = any(member.adapter is not None and member.adapter.needs_rest for member in model.members)
+    record = {
+        "fold": fold.number,
+        "seed": seed,
+        "train": [],
+        "validation": [],
+        "test": splits.in_order(fold.test_groups),
+        "test_trials": len(test),
+        "duplicate_trials": 0,
+        "adapted": any((test.domains == domain).sum() >= MIN_TRIALS for domain in new),
+        "seen_by_backbone": familiar,
+        "used_rest": used_rest,
+        "rest_from_test": used_rest and fold.rest_is_from_test,
+    }
+    return Outcome(fold, model, table, record)
