@@ -52,6 +52,7 @@ class Backbone(Part):
             nothing count as the last layer.
         tied_to_montage: False where the weights fit any channels and rate.
         takes_domains: True where `forward` takes each trial's domain as a second argument.
+        ignores_gain: True where the tokens stay the same if the whole input is multiplied by a constant.
         adapter_targets: The last parts of the names of the layers that adapters act on by default.
         derivation: The matrix of (input channels, channels) by which `convert` pairs or places the channels, or None.
         space: The hyperbolic space whose curvature a head may share, or None.
@@ -61,6 +62,7 @@ class Backbone(Part):
     group_matcher: ClassVar[dict[str, str]] = {}
     tied_to_montage = True
     takes_domains = False
+    ignores_gain = False
     adapter_targets: ClassVar = ("qkv", "query", "value", "spatial", "temporal", "pointwise", "bottleneck")
     derivation: np.ndarray | None = None
     scale: Tensor

@@ -51,6 +51,7 @@ class Model(nn.Module, Saveable):
         adaptation: What `predict` does by default with a domain that it has not met; see `estimate`.
         filters: The filters and other steps that act on the continuous signal, before any that are a member's own.
         recipe: What the model was built or last fitted by, or None. A blend that was loaded has none.
+        summary: What the training recordings were like, pooled over all of them, or None. `check` compares with it.
         memo: Remembers the features of a frozen backbone while `fit` runs, and is otherwise None.
 
     Examples:
@@ -73,6 +74,7 @@ class Model(nn.Module, Saveable):
     adaptation: Adaptation
     filters: tuple[Step, ...]
     recipe: Recipe | None = None
+    summary: dict[str, Any] | None = None
     memo: FeatureMemo | None = None
 
     _kinds: ClassVar[dict[str, type["Model"]]] = {}

@@ -141,7 +141,7 @@ class Blend(Model, kind="blend"):
 
     def to_saved(self) -> Saved:
         config = {"kind": "blend", "task": self.task.config, "labels": np.asarray(self.labels).tolist()}
-        config |= {"weights": self.weights, "steps": [step.config for step in self.filters]}
+        config |= {"weights": self.weights, "steps": [step.config for step in self.filters], "summary": self.summary}
         return Saved.of_members(config | {"evaluation": self.evaluation}, [m.to_saved() for m in self.members])
 
     @classmethod
@@ -160,7 +160,7 @@ class Blend(Model, kind="blend"):
             raise EEGHeadsError("A saved blend holds from 1 to 64 whole models, and this one does not. Copy it again.")
         blend, members = cls(task_in(config)), [load_member(each) for each in saved.members()]
         blend.set_members(members, config["weights"], [Step.from_config(each) for each in config["steps"]])
-        blend.evaluation = dict(config["evaluation"])
+        blend.evaluation, blend.summary = dict(config["evaluation"]), config.get("summary")
         return blend.eval()
 
     @classmethod

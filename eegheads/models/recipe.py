@@ -23,6 +23,7 @@ class DataSettings:
     align_options: dict[str, Any] = field(default_factory=dict)
     #: Used by the command line where neither --events nor --labels is given.
     events: Sequence[str] | None = None
+    reject: Positive | Literal["auto"] | None = None
 
     @property
     def filter(self) -> Filter:

@@ -47,6 +47,7 @@ def to_saved(model: Any, kind: str = "model") -> Saved:
         "alignment": model.aligner.config if model.aligner else None,
         "adaptation": model.adaptation,
         "evaluation": model.evaluation,
+        "summary": model.summary,
         "recipe": model.recipe and model.recipe.config,
     }
     backbone = {key: value for key, value in model.backbone.tensors().items() if kind == "model" or ".lora_" in key}
@@ -72,6 +73,7 @@ def from_saved(build: Callable[..., Any], saved: Saved, source: object, base: An
         model.preprocessing = Preprocessing.from_config(config["preprocessing"])
         model.adaptation, model.evaluation = config["adaptation"], dict(config["evaluation"])
         model.recipe = Recipe.from_config(config["recipe"]) if config.get("recipe") else None
+        model.summary = config.get("summary")
         model.rehearsal = _checked_rehearsal(config.get("rehearsal"))
         if config.get("calibration"):
             calibration_of(model, config["calibration"])
