@@ -60,12 +60,14 @@ nav:
       - tutorials/motor-imagery.md
       - tutorials/diagnosis.md
       - tutorials/own-head.md
+      - tutorials/outside-cohort.md
   - Manual:
       - your-data.md
       - clinical-studies.md
       - choosing-a-head.md
       - foundation-models.md
       - new-person.md
+      - new-recordings.md
       - sharing.md
       - scaling-up.md
       - other-tools.md

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from eegheads.errors import AdaptationNotice as AdaptationNotice
     from eegheads.errors import EEGHeadsError as EEGHeadsError
     from eegheads.errors import Notice as Notice
+    from eegheads.evaluation.evaluate import evaluate as evaluate
     from eegheads.evaluation.experiment import fit as fit
     from eegheads.evaluation.merging import merge_runs as merge_runs
     from eegheads.evaluation.results import Result as Result
@@ -27,6 +28,7 @@ if TYPE_CHECKING:
     from eegheads.features import FeatureSpec as FeatureSpec
     from eegheads.features import Signal as Signal
     from eegheads.heads.base import Head as Head
+    from eegheads.hub.caveats import Caveat as Caveat
     from eegheads.integrations.dataset import TrialDataset as TrialDataset
     from eegheads.integrations.estimator import EEGEstimator as EEGEstimator
     from eegheads.integrations.export import export_model as export_model
@@ -56,6 +58,7 @@ _HOMES = {
     "AutoHead": "models.auto",
     "Backbone": "backbones.base",
     "Blend": "models.blend",
+    "Caveat": "hub.caveats",
     "EEGClassifier": "models.network",
     "EEGEstimator": "integrations.estimator",
     "EEGHeadsError": "errors",
@@ -77,6 +80,7 @@ _HOMES = {
     "build_model": "training.building",
     "check_plugin": "integrations.plugins",
     "compare": "analysis.compare",
+    "evaluate": "evaluation.evaluate",
     "explain": "analysis.explanation",
     "export_model": "integrations.export",
     "fit": "evaluation.experiment",

@@ -28,6 +28,10 @@ class AdaptationNotice(Notice):
     """A notice that a model adapted to new sessions while it answered, or had too few of their trials to do so."""
 
 
+class CaveatNotice(Notice):
+    """A notice that is the wording of a `Caveat`."""
+
+
 class FewTrialsNotice(Notice):
     """A session has too few trials to adapt to."""
 

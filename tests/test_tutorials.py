@@ -141,3 +141,13 @@ def test_a_head_of_your_own(follow, physionet, hub, tmp_path, monkeypatch):
     assert json.loads(shared["config.json"])["backbone"]["origin"]["source"] == "cbramod-base"
     assert len(shared["model.safetensors"]) < stand_in.stat().st_size / 50
     assert [row["subject"] for row in rows_of("answers.csv")] == ["S023"] * 18
+
+
+def test_an_outside_cohort(follow, hub):
+    said = follow("outside-cohort.md", fit=["--cv", 2])
+    plain, portable = (json.loads(Path(name, "metrics.json").read_text()) for name in ("outside", "outside-portable"))
+    assert "theirs03 in theirs.npz: O1 is noisy" in said and {"amplitude", "electrode"} == {
+        c["kind"] for c in plain["caveats"]
+    }
+    assert not any(b"ours0" in content for content in hub.files("me/motor-head").values())
+    assert portable["caveats"] == [] and portable["balanced_accuracy"] > max(0.8, plain["balanced_accuracy"])

@@ -22,6 +22,7 @@ from eegheads.data.metadata import is_missing, numbers_in
 from eegheads.data.naming import names_a_group
 from eegheads.data.read_options import Cut, describe_events, event_counts
 from eegheads.data.recording import Entry, Recording
+from eegheads.data.recording_measures import measured
 from eegheads.data.source import Source
 from eegheads.data.splits import in_order
 from eegheads.data.tables import read_table
@@ -30,6 +31,7 @@ from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.features import Signal
 from eegheads.signals import units
 from eegheads.signals.channels import modern_name
+from eegheads.signals.quality import bad_electrodes
 from eegheads.utils.progress import track
 
 _NOT_A_CLASS = re.compile(r"^(bad|edge|boundary|new segment|sync|\+\d)|[,=]", re.IGNORECASE)
@@ -127,7 +129,7 @@ def _rehearsal(entries: Entries, cut: Cut, headers: list[Recording], channels: l
     if cut.window is None and headers[0].n_epochs is None:
         cut = replace(cut, window=(0.0, min(_USUAL_SECONDS, *(header.signal.duration for header in headers))))
     numbers = sum(len(h.signal.ch_names) * h.signal.n_times * (h.n_epochs or 1) for h in headers)
-    task = None
+    task, bad = None, {}
     try:
         source = Source(entries, replace(cut, unit=cut.unit or (None if headers[0].unit else units.ARBITRARY)))
         account = source.account
@@ -135,11 +137,16 @@ def _rehearsal(entries: Entries, cut: Cut, headers: list[Recording], channels: l
             notice(f"The check for leaks reads one recording in {step}; `fit` reads them all.")
             source = Source(Entries(entries[::step], {}, entries.label_names, entries.people), source.cut)
         trials = Trials._from_source(source)
-        task = _likely_task(trials)
+        task, bad = _likely_task(trials), _bad_electrodes(trials)
         found = find_leaks(trials, _strata(trials, task) if task else None)
     except EEGHeadsError as error:
         found = [f"The trials could not be cut, so they were not checked for leaks. {error}"]
-    return {"account": without_facts(account), "warnings": found, "task": task}
+    return {"account": without_facts(account), "warnings": found, "task": task, "bad_electrodes": bad}
+
+
+def _bad_electrodes(trials: Trials) -> dict[str, dict[str, str]]:
+    found = {each.name: bad_electrodes(each.measures) for each in measured(trials)}
+    return {name: {trials.signal.ch_names[i]: fault for i, fault in bad.items()} for name, bad in found.items() if bad}
 
 
 def _strata(trials: Trials, task: str) -> np.ndarray:

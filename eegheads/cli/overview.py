@@ -98,6 +98,8 @@ def _print_inspection(report: dict[str, Any]) -> None:
     if mapping := report.get("backbone"):
         rows[f"In {mapping['name']}"] = pairs(mapping["channels"])
     print(*(f"{title:<16}{text}" for title, text in rows.items()), sep="\n")
+    for name, bad in report["bad_electrodes"].items():
+        print(f"{'Bad electrodes':<16}{name}: {listing(f'{electrode} {fault}' for electrode, fault in bad.items())}")
     for fault in report["unreadable"].values():
         print(f"{'Unreadable':<16}{fault}")
     for fate, names in by_reason(account["files"]).items():

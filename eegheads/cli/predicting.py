@@ -27,13 +27,16 @@ def predict(
     """Label new recordings. Events and window come from the model unless given."""
     a.require_free(out, overwrite, folder=False)
     from eegheads.evaluation.tables import per_recording, per_subject, prediction_table, to_csv
+    from eegheads.hub.caveats import tell
     from eegheads.hub.wording import counted
+    from eegheads.models.drift import marked_rows
     from eegheads.utils.files import write_text
 
     classifier, trials = a.model_and_trials(model, data, reading, subject, device)
     a.notice_strangers(classifier, trials)
-    estimates = classifier.estimate(trials, adaptation)
-    table = prediction_table(trials, classifier.task, estimates)
+    estimates, caveats = classifier._checked_estimate(trials, adaptation)
+    tell(caveats)
+    table = prediction_table(trials, classifier.task, estimates) | marked_rows(classifier, trials, caveats)
     tables = {out: ("trial", table)}
     if trials.source is not None and trials.source.windowed:
         tables[out.with_suffix(".recordings.csv")] = "recording", per_recording(table, classifier.task)
@@ -45,6 +48,31 @@ def predict(
         write_text(path, to_csv(rows))
         print(f"Wrote {counted(len(rows['subject']), 'prediction')} to {path}, one for each {unit}")
     _print_score(classifier.task, trials, estimates)
+
+
+@app.command()
+@a.reads_data
+def evaluate(
+    model: a.Model,
+    data: a.Data,
+    reading: a.Reading,
+    out: a.Out,
+    confounds: Annotated[str | None, Option(metavar="NAME,...", help="Also score these columns without EEG.")] = None,
+    subject: a.Subject = None,
+    adaptation: a.Adaptation = None,
+    device: a.Device = "auto",
+    overwrite: a.Overwrite = False,
+) -> None:
+    """Score a saved model on labelled recordings, with no training."""
+    a.require_free(out, overwrite)
+    if (out / "model.safetensors").exists():
+        raise EEGHeadsError(f"--out {out} holds a model, whose own results would be lost. Choose another folder.")
+    from eegheads.cli.training import finish
+    from eegheads.evaluation.evaluate import evaluate
+
+    classifier, trials = a.model_and_trials(model, data, reading, subject, device)
+    print(trials)
+    finish(evaluate(classifier, trials, confounds=confounds or (), adaptation=adaptation), out)  # type: ignore[arg-type]
 
 
 def _print_score(task: Any, trials: Any, estimates: Any) -> None:
@@ -63,6 +91,10 @@ def _print_score(task: Any, trials: Any, estimates: Any) -> None:
         said, unit = predictions_of(known, task, estimates[known.rows]), "trials"
         if Design.of(said.identity, said.targets).of_people:
             said, unit = said.by("subject"), "people, with one answer each"
+        if not task.less_is_better and len(np.unique(np.nan_to_num(said.targets), axis=0)) < 2:
+            right = mean_of(task.metrics.terms(said)[0])
+            print(f"All {len(said)} {unit} have one label, so there is no score. {right:.0%} of the answers match it.")
+            return
         own, chance = map(mean_of, task.metrics.terms(said))
         print(f"Against the labels of {len(said)} {unit}: {task.headline} {own:.3f} (chance {chance:.3f}).")
         print("That is an honest score only if none of these trials trained or calibrated the model.")

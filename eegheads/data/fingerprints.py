@@ -45,8 +45,8 @@ def _marks(trials: Trials) -> np.ndarray:
 def learned_from(trials: Trials) -> list[Learned]:
     """Each run of `trials`. Its lowest marks are kept, which are a sample that most subsets of its trials meet."""
     identity, marks = trials.identity, _marks(trials)
-    runs, found = identity.groups("run"), []
-    for rows in np.split(runs.index.argsort(kind="stable"), runs.sizes.cumsum()[:-1]):
+    found = []
+    for rows in identity.groups("run").rows():
         kept = [mark for column in marks[rows].T for mark in sorted({*column.tolist()} - {""})[:_KEPT]]
         subject, session, run = (str(names[rows[0]]) for names in (identity.subjects, identity.sessions, identity.runs))
         found.append(Learned(subject=subject, session=session, run=run, marks=kept))

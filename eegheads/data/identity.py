@@ -33,6 +33,9 @@ class Groups:
     def __len__(self) -> int:
         return len(self.names)
 
+    def rows(self) -> list[np.ndarray]:
+        return np.split(self.index.argsort(kind="stable"), self.sizes.cumsum()[:-1])
+
     def sum(self, values: np.ndarray) -> np.ndarray:
         """(rows, ...) to (groups, ...), in memory that grows with the rows alone."""
         return np.add.reduceat(values[self.index.argsort(kind="stable")], self.sizes.cumsum() - self.sizes, dtype=float)

@@ -12,6 +12,7 @@ from eegheads.evaluation.plan import Plan, Request
 from eegheads.evaluation.provenance import call, provenance
 from eegheads.evaluation.results import Result, result_of
 from eegheads.evaluation.tables import concatenate
+from eegheads.hub.caveats import Caveat, tell
 from eegheads.models.base import Model
 from eegheads.tasks.base import Task
 from eegheads.training.loop import Job
@@ -90,7 +91,7 @@ def fit(
         True
     """
     if not isinstance(trials, Trials):
-        raise EEGHeadsError(f"fit takes a model or a recipe, and then Trials; found {type(trials).__name__}.")
+        raise EEGHeadsError(f"fit takes a model and then Trials, found {type(trials).__name__}. Use Trials.load.")
     request = Request(test, cv, split, fold, within_subject, refit, confounds, shots)
     first = "model" if isinstance(model, Model) else repr(str(getattr(model, "name", model)))
     command = call("fit", first, "trials", recipe=recipe, task=task, **vars(request), **settings)
@@ -103,5 +104,6 @@ def fit(
         model, concatenate([each.table for each in outcomes]), [each.record for each in outcomes], plan.about
     )
     result.subject_models = {name: model if own is kept.model else own for name, own in personal.items()}
+    tell(Caveat(**each) for each in result.metrics["caveats"] if each["kind"] in ("rejection", "one_state"))
     result.held_out, result.provenance = kept.fold.test, provenance(command)
     return result

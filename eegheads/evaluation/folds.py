@@ -2,29 +2,35 @@
 
 import copy
 from collections.abc import Sequence
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
 import numpy as np
 
 from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.data import splits
-from eegheads.errors import AdaptationNotice, listing, notice, unheard
+from eegheads.data.trials import Trials
+from eegheads.errors import AdaptationNotice, FewTrialsNotice, listing, notice, unheard
 from eegheads.evaluation.plan import Extra, Plan
 from eegheads.evaluation.protocol import Fold
 from eegheads.evaluation.tables import prediction_table, rival_columns
+from eegheads.models.adaptation_checks import output_spread
 from eegheads.models.adaptive import MIN_TRIALS
 from eegheads.models.base import Model
 from eegheads.models.blend import Blend
+from eegheads.models.drift import summary_of
 from eegheads.models.network import Network
 from eegheads.tasks.base import Table
 from eegheads.training.calibration_weights import rehearse
-from eegheads.training.fitting import design_of, train_on
+from eegheads.training.fitting import Training, design_of, train_on
 from eegheads.training.loop import Job
 from eegheads.training.memory import remember
+from eegheads.training.rejection import reject
 from eegheads.training.search import search
 from eegheads.training.supervised import is_probe
 from eegheads.utils.progress import say
+
+_MOST_SESSIONS = 12
 
 
 @dataclass
@@ -52,11 +58,15 @@ def run_folds(plan: Plan, job: Job, memo: FeatureMemo | None) -> tuple[list[Outc
         if fold is not kept:
             outcome.model = None
     scored = [each for each in outcomes if not each.fold.refit]
-    return scored, next(each for each in outcomes if each.fold is kept), plan.tuned | personal
+    return scored, next(each for each in outcomes if each.model is not None), plan.tuned | personal
 
 
 def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None) -> Outcome:
-    model, recipe, development = copy.deepcopy(plan.start), plan.recipe, fold.development
+    model, recipe, rejected = copy.deepcopy(plan.start), plan.recipe, {}
+    if recipe.data.reject:
+        kept, rejected = reject(fold.development, model.task, recipe.data.reject)
+        fold = replace(fold, development=fold.development[kept], groups=fold.groups[kept])
+    development, model.summary = fold.development, None
     duplicates = splits.report_duplicates(development, fold.test) if len(fold.test) else 0
     design, model.memo = design_of(development, model.task, plan.protocol.split), memo
     if isinstance(model, Network):
@@ -68,13 +78,29 @@ def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None) 
         training = search(model, development, recipe, design, job)
         earlier = [member.backbone for member in model.members if member.backbone.origin.get("fingerprint")]
     remember(model, development, plan.runs)
+    spread = {"outputs": _output_spread(model, development, training)}
+    model.summary = summary_of(model, development) | spread | {"reject": rejected.get("limit")}
     outcome, model.memo = score(model, fold, plan.extras, recipe.train.seed, earlier), None
     sides = {"train": fold.groups[~training.held_back], "validation": fold.groups[training.held_back]}
     outcome.record |= {side: splits.in_order(groups) for side, groups in sides.items()} | training.record
     outcome.record |= {"duplicate_trials": duplicates, "untrained_classes": model.task.untrained(development)}
+    outcome.record |= {"rejected": rejected} if rejected else {}
     if training.caveats or "candidates" in training.record:
-        outcome.record |= {"caveats": list(map(asdict, training.caveats)), "warnings": list(map(str, training.caveats))}
+        outcome.record["caveats"] = [*map(asdict, training.caveats), *outcome.record.get("caveats", ())]
+        outcome.record["warnings"] = list(map(str, training.caveats))
     return outcome
+
+
+def _output_spread(model: Model, trials: Trials, training: Training) -> list[float] | None:
+    """From outputs for groups that the weights were not fitted to, where there are any."""
+    if not model.adaptive:
+        return None
+    if training.held_out is not None:
+        return output_spread(model.task, trials if training.trials is None else training.trials, training.held_out)
+    trials = trials[training.held_back] if training.held_back.any() else trials
+    trials = trials[np.isin(trials.domains, np.unique(trials.domains)[:_MOST_SESSIONS])]
+    with unheard(AdaptationNotice, FewTrialsNotice):
+        return output_spread(model.task, trials, model.task.outputs(model._estimate(trials, "offline")))
 
 
 def score(model: Model, fold: Fold, extras: Sequence[Extra], seed: int, earlier: Sequence[Any]) -> Outcome:
@@ -84,7 +110,7 @@ def score(model: Model, fold: Fold, extras: Sequence[Extra], seed: int, earlier:
         notice(f"The backbone was trained on the test subjects {listing(familiar)}, so the score is transductive.")
     new = model.new_domains(test) if model.adaptation != "none" else []
     with unheard(AdaptationNotice):  # the result says so itself
-        estimates = model.estimate(test) if len(test) else np.empty((0, len(model.labels)))
+        estimates, lone = model._guarded_estimate(test, None) if len(test) else (np.empty((0, len(model.labels))), [])
     table = prediction_table(test, model.task, estimates)
     table |= {"fold": np.full(len(test), fold.number), "seed": np.full(len(test), seed)}
     for extra in extras if len(test) else ():
@@ -103,4 +129,4 @@ def score(model: Model, fold: Fold, extras: Sequence[Extra], seed: int, earlier:
         "used_rest": used_rest,
         "rest_from_test": used_rest and fold.rest_is_from_test,
     }
-    return Outcome(fold, model, table, record)
+    return Outcome(fold, model, table, record | ({"caveats": list(map(asdict, lone))} if lone else {}))

@@ -13,12 +13,13 @@ from eegheads.data.fingerprints import Learned, learned_from
 from eegheads.data.identity import Design
 from eegheads.data.leaks import leak_caveats
 from eegheads.data.trials import Trials
-from eegheads.errors import EEGHeadsError, notice
+from eegheads.errors import EEGHeadsError
 from eegheads.evaluation.confounds import check_confounds, confound_rivals
 from eegheads.evaluation.protocol import Fold, Protocol
 from eegheads.evaluation.shots import checked_shots, shot_rivals
 from eegheads.evaluation.study import data_facts, model_facts
 from eegheads.evaluation.tuning import check_tuning, tuned_rivals
+from eegheads.hub.caveats import tell
 from eegheads.hub.format import fingerprint
 from eegheads.models.base import Model
 from eegheads.models.encoder import Encoder
@@ -93,8 +94,7 @@ class Plan:
         if test is not None:  # wrong labels, channels or lengths are refused now, not after training
             task.targets(test)
             Encoder(model.backbone if isinstance(model, Network) else Backbone(trials.signal)).prepare(test[:1])
-        for leak in (leaks := leak_caveats(trials, task.strata(trials))):
-            notice(str(leak))
+        tell(leaks := leak_caveats(trials, task.strata(trials)))
         given, trials = (trials, test), trials.with_filters(recipe.data.steps)
         test = None if test is None else test.with_filters(trials.filters)
         folds = protocol.folds(trials, test, recipe.train.seed)

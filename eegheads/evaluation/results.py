@@ -17,6 +17,7 @@ from eegheads.hub.caveats import KINDS, Caveat, in_public, is_leak
 from eegheads.models.base import Model
 from eegheads.tasks.base import Table
 from eegheads.training import processes
+from eegheads.training.rejection import rejection_caveats
 from eegheads.utils.files import subject_folder
 from eegheads.utils.moved import old_names
 
@@ -25,7 +26,7 @@ __getattr__ = old_names(__name__)
 
 @dataclass
 class Result:
-    """What `fit` and `merge_runs` return: a trained model, its held-out scores and its predictions.
+    """What `fit`, `evaluate` and `merge_runs` return: a trained model, its held-out scores and its predictions.
 
     Attributes:
         model: The model of fold 0, or after `refit` the one that was trained on everything.
@@ -121,8 +122,9 @@ def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: 
     }
     study = about.get("study", {})  # the first release did not record it
     members = {key: value for key, value in model.evaluation.items() if key == "members"}  # what a search noted
-    model.evaluation = {key: value for key, value in summary.items() if key != "per_subject_metrics"}
-    model.evaluation |= {"sizes": _sizes(table, records, study), **members}
+    if not settings.get("evaluated"):
+        model.evaluation = {key: value for key, value in summary.items() if key != "per_subject_metrics"}
+        model.evaluation |= {"sizes": _sizes(table, records, study), **members}
     run = {key: about[key] for key in ("held_out", "settings", "run")}
     run |= {"method": " ".join(words), "warnings": list(map(str, warnings)), "caveats": list(map(asdict, caveats))}
     run |= {"leaks": list(map(str, filter(is_leak, caveats))), "account": about.get("account", {}), "study": study}
@@ -133,7 +135,7 @@ def _of_plan(about: Mapping[str, Any]) -> list[Caveat]:
     """Those that were known before any fold. A merge has them from its first run, among others."""
     earlier = [Caveat("earlier_leak", {"text": text}) for text in about.get("leaks", ())]
     found = [Caveat(**each) for each in about["caveats"]] if "caveats" in about else earlier
-    return [each for each in found if is_leak(each) or each.kind == "same_names"]
+    return found if "folds" not in about else [each for each in found if is_leak(each) or each.kind == "same_names"]
 
 
 def _of_folds(records: list[dict[str, Any]], settings: dict[str, Any]) -> Iterator[Caveat]:
@@ -151,10 +153,20 @@ def _of_folds(records: list[dict[str, Any]], settings: dict[str, Any]) -> Iterat
     yield from (Caveat(key) for key in ("used_rest", "rest_from_test") if any(each.get(key) for each in records))
     if count := sum(record["duplicate_trials"] for record in records):
         yield Caveat("duplicate_trials", {"count": count})
-    if eyes := [each["facts"] for each in gathered("caveats") if each["kind"] == "eye_movements"]:
+    yield from rejection_caveats(record["rejected"] for record in records if "rejected" in record)
+    for kind in ("one_state", "one_state_online"):
+        if lone := [
+            name for each in gathered("caveats") if each["kind"] == kind for name in each["facts"]["recordings"]
+        ]:
+            yield Caveat(kind, {"recordings": list(dict.fromkeys(lone))})
+    yield from _eyes(gathered("caveats"), gathered("warnings"), len(records))
+
+
+def _eyes(caveats: list[dict[str, Any]], texts: list[str], folds: int) -> Iterator[Caveat]:
+    if eyes := [each["facts"] for each in caveats if each["kind"] == "eye_movements"]:
         means = {key: float(np.mean([each[key] for each in eyes])) for key in ("score", "chance")}
-        yield Caveat("eye_movements", eyes[0] | means | {"folds": len(eyes), "of": len(records)})
-    elif texts := gathered("warnings"):
+        yield Caveat("eye_movements", eyes[0] | means | {"folds": len(eyes), "of": folds})
+    elif texts:
         yield Caveat("earlier_warning", {"text": texts[0]})
 
 

@@ -21,6 +21,7 @@ from eegheads.tasks.subjects import mean_of
 from eegheads.training.calibration_weights import in_time, turns
 from eegheads.training.personal import seen_by
 from eegheads.utils.moved import old_names
+from eegheads.utils.progress import say
 
 __getattr__ = old_names(__name__)
 _FOLDS = 4
@@ -67,6 +68,7 @@ def _alone(task: Task, known: Seen, targets: np.ndarray, new: Seen) -> np.ndarra
 
 def shot_rivals(model: Model, fold: Fold, shots: Sequence[int]) -> dict[str, Predictions]:
     """For each number of shots, the estimates with the shared model and without it; NaN where a trial is not scored."""
+    say(f"{fold.title}: calibrating to each held-out person")
     task, test = model.task, fold.test
     seen, targets = seen_by(model, test), task.targets(test)
     found = {f"{kind}{count}": np.full(seen.outputs.shape, np.nan) for count in shots for kind in ("shots", "alone")}

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from eegheads.data.splits import in_order
-from eegheads.errors import AdaptationNotice, EEGHeadsError, listing, unheard
+from eegheads.errors import AdaptationNotice, CaveatNotice, EEGHeadsError, listing, unheard
 from eegheads.evaluation.protocol import Fold, Protocol
 from eegheads.evaluation.statistics import confidence_interval, paired_p_values
 from eegheads.evaluation.tables import TUNED as TUNED
@@ -41,7 +41,7 @@ def tuned_rivals(model: Model, fold: Fold, settings: TrainSettings, copies: dict
     plan |= {key: getattr(settings, key) for key in ("seed", "class_weights", "precision")}
     for name in track(names := in_order(fold.test.subjects), f"{fold.title}, tuning", len(names)):
         own, scored = (np.asarray(side.subjects, str) == name for side in (fold.development, fold.test))
-        with unheard(AdaptationNotice):  # the result says so itself
+        with unheard(AdaptationNotice, CaveatNotice):  # the result says so itself
             fit_subject(tuned := copy.deepcopy(model), fold.development[own], True, model.device, **plan)
             estimates[scored] = tuned.estimate(fold.test[scored])
         if fold.number == 0:

@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
-from eegheads.errors import listing
+from eegheads.errors import CaveatNotice, listing, notice
 
 
 class Kind(NamedTuple):
@@ -16,6 +16,11 @@ class Kind(NamedTuple):
     public: str | None = None
     #: Whether a report sets it apart from the description of the protocol.
     warning: bool = False
+
+
+def _of_recordings(words: str) -> Kind:
+    public = "Some test recordings were unlike those that the model was trained on."
+    return Kind("{recordings}: " + words, public=public, warning=True)
 
 
 _LEAK = "A check for leaks gave a warning, so the score may be too high."
@@ -70,6 +75,53 @@ KINDS = {
         public=_LEAK,
         warning=True,
     ),
+    "rejection": Kind(
+        "The share of training trials that were rejected follows the label ({shares}). Artefacts then differ between "
+        "the classes, so a model may read them, and it has learned from an unusual part of some class.",
+        warning=True,
+    ),
+    "learned_people": Kind(
+        "The model has learned from the labels of these very recordings of {subjects}, so the score is too high. Leave "
+        "them out.",
+        public="The model had been trained on some of the test recordings, so the score is too high.",
+        warning=True,
+    ),
+    "amplitude": _of_recordings(
+        "the amplitude is {factor:.3g} times {way} than in the training data. Check the unit (--unit) and the "
+        "amplifier's gain, or train a model with search.portable."
+    ),
+    "rate": _of_recordings(
+        "sampled at {sfreq:g} Hz, which is too low a rate for a model that reads frequencies up to {high:g} Hz. Train "
+        "a model with a data.band that ends lower."
+    ),
+    "bandwidth": _of_recordings(
+        "far {way} power at {bands} than in the training data, as after another filter. Give recordings that were "
+        "filtered alike, or train a model with a data.band that both hold."
+    ),
+    "reference": _of_recordings(
+        "the electrodes share their signal otherwise than in the training data, as under another reference. Give them "
+        "the same reference, or train a model with data.reference=average."
+    ),
+    "electrode": _of_recordings(
+        "{electrode} {fault}. Mend or record it again, or train a model without it or with data.interpolate."
+    ),
+    "one_state": _of_recordings(
+        "one class or state seems to last throughout, and adapting to it would erase it. The pooled statistics of the "
+        "training data serve instead, as with adaptation none. To adapt, give trials of every class."
+    ),
+    "one_state_online": _of_recordings(
+        "one class or state seems to last throughout, and adapting to it erases it. Give adaptation none."
+    ),
+    "namesake": Kind(
+        "Took {subjects} for the people of those names whom the model knows, and used what it keeps for them. The "
+        "signal does not show that they are the same. If they are not, give them other names, as with --subject.",
+        public="Some test subjects were taken for people of the same names whom the model knows.",
+        warning=True,
+    ),
+    "cannot_check": Kind(
+        "This model holds no summary of its training data, so it cannot check whether new recordings are like them. "
+        "Fit it again to get one."
+    ),
     # Earlier releases saved these as sentences.
     "earlier_leak": Kind("{text}", public=_LEAK, warning=True),
     "earlier_warning": Kind("{text}", warning=True),
@@ -91,6 +143,11 @@ class Caveat:
     def __str__(self) -> str:
         shown = {key: listing(value) if isinstance(value, list) else value for key, value in self.facts.items()}
         return KINDS[self.kind].words.format(**shown)
+
+
+def tell(caveats: Iterable[Caveat]) -> None:
+    for caveat in caveats:
+        notice(str(caveat), CaveatNotice)
 
 
 def is_leak(caveat: Caveat) -> bool:

@@ -7,6 +7,7 @@ from torch import Tensor
 from eegheads.data.trials import Trials
 from eegheads.layers.roster import names_as_bytes
 from eegheads.models.base import Model
+from eegheads.models.drift import summary_of
 from eegheads.training.building import match_labels
 from eegheads.training.memory import note_labels
 
@@ -41,6 +42,7 @@ class TrialDataset(torch.utils.data.Dataset):
         if calibrate:
             match_labels(model, trials)
             model.calibrate(model.filtered(trials))
+            model.summary = summary_of(model, trials)
             note_labels(model, trials, any(weights.requires_grad for weights in model.backbone.parameters()))
         trials = trials if trials.labels is None else model.task.labelled(trials)
         self.x = model.prepare(trials).x

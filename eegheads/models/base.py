@@ -13,15 +13,18 @@ from torch import nn
 from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.data.fingerprints import Learned, joined
 from eegheads.data.trials import Trials
-from eegheads.errors import EEGHeadsError, listing, notice
+from eegheads.errors import AdaptationNotice, EEGHeadsError, FewTrialsNotice, listing, notice, unheard
 from eegheads.features import Domain, Signal
+from eegheads.hub.caveats import Caveat, tell
 from eegheads.hub.download import fetch_saved
 from eegheads.hub.format import Saved
 from eegheads.hub.privacy import belongs_to
 from eegheads.hub.saveable import Saveable, Snapshot
 from eegheads.layers.domains import domain_mode, per_domain
 from eegheads.layers.roster import Roster
+from eegheads.models.adaptation_checks import namesakes, one_state, one_state_caveat
 from eegheads.models.adaptive import Adaptation, domain_rosters, fit_domains, meet_subjects, require_rest, visit
+from eegheads.models.drift import differences
 from eegheads.models.encoder import align_to
 from eegheads.models.online import OnlinePredictor
 from eegheads.models.recipe import Recipe
@@ -34,6 +37,12 @@ from eegheads.utils.devices import Device, choose_device, device_of, placed
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
+
+
+def require_trials(trials: Any) -> Trials:
+    if not isinstance(trials, Trials):
+        raise EEGHeadsError(f"Expected Trials, found {type(trials).__name__}. Use Trials.from_arrays or .load.")
+    return trials
 
 
 class Model(nn.Module, Saveable):
@@ -189,9 +198,7 @@ class Model(nn.Module, Saveable):
         Returns:
             The filtered trials, with their own channels and rate.
         """
-        if not isinstance(trials, Trials):
-            raise EEGHeadsError(f"Expected Trials, found {type(trials).__name__}. Use Trials.from_arrays or .load.")
-        return trials.with_filters(self.filters)
+        return require_trials(trials).with_filters(self.filters)
 
     def _estimate(self, trials: Trials, adaptation: Adaptation | None) -> np.ndarray:
         raise NotImplementedError
@@ -204,14 +211,56 @@ class Model(nn.Module, Saveable):
                 training data were. Longer trials are cropped, and shorter ones are refused.
             adaptation: Where the statistics of a new domain come from: all of its trials here ("offline", which is
                 transductive), those before each trial ("online"), or the training data ("none"). The default is
-                `model.adaptation`.
+                `model.adaptation`. Offline, a session that seems to hold one class only gets the training data's.
             device: Where to compute for this call, such as "cuda". By default, where the model is.
 
         Returns:
             An array of (trials, labels), with its columns in the order of `labels`.
         """
         with placed(self, device):
-            return self._estimate(trials, adaptation)
+            estimates, caveats = self._checked_estimate(trials, adaptation)
+        tell(caveats)
+        return estimates
+
+    def _checked_estimate(self, given: Trials, adaptation: Adaptation | None) -> tuple[np.ndarray, list[Caveat]]:
+        trials = given if (adaptation or self.adaptation) == "online" else self.filtered(given)
+        estimates, caveats = self._guarded_estimate(trials, adaptation)
+        return estimates, self._doubts(given, trials) + caveats
+
+    def _guarded_estimate(self, trials: Trials, adaptation: Adaptation | None) -> tuple[np.ndarray, list[Caveat]]:
+        estimates = self._estimate(trials, adaptation)
+        if (adaptation or self.adaptation) == "none":
+            return estimates, []
+        lone, pooled = one_state(self, trials, estimates)
+        if (adaptation or self.adaptation) == "online":  # no later trial may change an answer
+            return estimates, one_state_caveat(trials, lone, "one_state_online")
+        estimates[lone] = pooled
+        return estimates, one_state_caveat(trials, lone)
+
+    def _doubts(self, given: Trials, trials: Trials) -> list[Caveat]:
+        """Members of a blend and untrained models have nothing to compare with, and do not say so each time."""
+        if self.summary is None and "recipe" not in self.evaluation:
+            return []
+        return self.check(trials) + namesakes(self, given, trials)
+
+    def check(self, trials: Trials) -> list[Caveat]:
+        """Compare new recordings with the training data. `predict`, `adapt` and `evaluate` do this by themselves.
+
+        It looks at the amplitude, the bandwidth and the reference of each recording, and for electrodes that hum, pop,
+        are noisy or are flat. It measures about 24 seconds of each, so it can miss a fault that comes and goes.
+
+        Args:
+            trials: Trials that have the model's channels. Their labels are not read.
+
+        Returns:
+            A `Caveat` for each difference, which names the recordings and a remedy. The list is empty for data like the
+            training data. A model without a `summary` gives one of the kind "cannot_check".
+        """
+        require_trials(trials)
+        if self.summary is not None:
+            return differences(self, trials)
+        own = [member.check(trials) for member in self.members if member.summary is not None]
+        return list({str(each): each for found in own for each in found}.values()) if own else [Caveat("cannot_check")]
 
     def predict_proba(self, trials: Trials, adaptation: Adaptation | None = None, device: Device = None) -> np.ndarray:
         """The probability of each label for each trial. A regressor has none, and raises an error.
@@ -337,7 +386,8 @@ class Model(nn.Module, Saveable):
         """Fit and keep what new people and sessions need: their alignment, moments and features of rest.
 
         It reads no label, and leaves the people and sessions that the model knows alone. If there is nothing to fit, a
-        notice says so. To learn from a person's labels, use `fit_subject`.
+        notice says so. A session that seems to hold one class only is left out. To learn from a person's labels, use
+        `fit_subject`.
 
         Args:
             trials: Trials of the newcomers. A session needs at least four, and a hypernetwork needs `trials.rest`.
@@ -345,10 +395,15 @@ class Model(nn.Module, Saveable):
         Returns:
             This model, changed in place.
         """
-        trials = self.filtered(trials)
+        given, trials = trials, self.filtered(trials)
         for member in self.members:
             require_rest(member, trials, everyone=False)
-        if not self.meet(trials):
+        lone = np.zeros(len(trials), bool)
+        if (self.summary or {}).get("outputs") and self.new_domains(trials):
+            with unheard(AdaptationNotice, FewTrialsNotice):
+                lone = one_state(self, trials, self._estimate(trials, "offline"))[0]
+        tell(self._doubts(given, trials) + one_state_caveat(trials, lone))
+        if not (lone.all() or self.meet(trials[~lone])):
             needy = self.adaptive or any(member.adapter and member.adapter.needs_rest for member in self.members)
             reason = "there is no one new to fit" if needy else "the model has no alignment or moments"
             notice(f"Nothing was adapted: {reason}.")

@@ -98,9 +98,8 @@ class Metrics:
     def summarize(self, predictions: Predictions) -> dict[str, Any]:
         """The scores of metrics.json, in which subjects count the same. Under `overall`, trials do."""
         people, nameless = predictions.people, replace(predictions, columns={}, rivals={})
-        rows = np.split(people.index.argsort(kind="stable"), people.sizes.cumsum()[:-1])
         names = in_order(people.first(predictions.identity.subjects))
-        each = {name: self.score(nameless[own]) for name, own in zip(names, rows, strict=True)}
+        each = {name: self.score(nameless[own]) for name, own in zip(names, people.rows(), strict=True)}
         chance = mean_over([self.chance(one) for _, one in each_label(predictions) if len(one)])
         found = self.score(predictions) | {
             "standard_error": standard_error(self.terms(predictions)[0]),

@@ -79,6 +79,11 @@ class Predictions:
         columns = {key: column for key, column in first.columns.items() if key in kept}
         columns |= {key: column for key, column in first.columns.items() if key.startswith(truth)}
         columns |= {"windows": groups.sizes} | ({"seed": first.columns["seed"]} if len(seeds) > 1 else {})
+        if "caveats" in self.columns:
+            marks = (
+                {mark for cell in self.columns["caveats"][own] for mark in cell.split("; ")} for own in groups.rows()
+            )
+            columns["caveats"] = np.array(["; ".join(sorted(own - {""})) for own in marks])
         rivals = {name: rival.by(level) for name, rival in self.rivals.items()}
         targets: Any = first.targets if agree else None
         return replace(first, targets=targets, estimates=groups.mean(self.estimates), columns=columns, rivals=rivals)

@@ -34,6 +34,8 @@ class Training:
     #: After a closed-form fit, each trial's logits from the other groups.
     held_out: np.ndarray | None = None
     caveats: list[Caveat] = field(default_factory=list)
+    #: The trials that `held_out` is about, if they are only a sample.
+    trials: Trials | None = None
 
 
 def stratified(trials: Trials, task: Task) -> Trials:

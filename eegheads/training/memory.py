@@ -13,7 +13,7 @@ from eegheads.data.identity import in_order
 from eegheads.data.recording import UNKNOWN_SUBJECT
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
-from eegheads.hub.caveats import Caveat
+from eegheads.hub.caveats import Caveat, tell
 from eegheads.models.auto import is_architecture
 from eegheads.models.base import Model
 from eegheads.models.network import Network
@@ -85,8 +85,7 @@ def honest_start(
             "nothing. Build a new model, hold out other people, or train on without a score by cv=0."
         )
     caveats = [Caveat("same_names", {"subjects": named})] if named else []
-    for caveat in caveats:
-        notice(str(caveat))
+    tell(caveats)
     return model, caveats
 
 

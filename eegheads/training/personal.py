@@ -10,6 +10,7 @@ import numpy as np
 from eegheads.data.splits import validation_mask
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
+from eegheads.hub.caveats import tell
 from eegheads.models.base import Model
 from eegheads.models.closed_form import Seen, calibration_of, shots_in, tables
 from eegheads.models.encoder import fit_moments
@@ -88,6 +89,7 @@ def fit_subject(
         )
     job, given, trials = Job("Adapting", device=choose_device(device, model)), trials, model.filtered(trials)
     history: History = []
+    tell(model.check(trials) if model.summary else ())
     if solver == "ridge":
         _solve(model.to(job.device), model.task.labelled(trials), settings.get("class_weights", True))
     else:

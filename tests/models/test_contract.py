@@ -87,6 +87,18 @@ def test_a_model_describes_itself(model, kind):
     assert all(word in repr(model) for word in words) and "\n" not in repr(model)
 
 
+@covers("recipe trained_on summary check")
+def test_a_model_knows_what_it_was_trained_on(model, kind):
+    model.save_pretrained("model")
+    loud = replace(KNOWN, store=10 * KNOWN.store)
+    for each in (model, Model.from_pretrained("model")):
+        assert {run["subject"] for run in each.trained_on} <= set(KNOWN.subjects) and each.trained_on
+        assert all(member.recipe.name for member in each.members)
+        found = [[caveat.kind for caveat in each.check(trials)] for trials in (KNOWN, loud)]
+        assert found == ([[], ["amplitude"]] if each.summary else [["cannot_check"]] * 2)
+    assert (model.summary is None) == (kind == "moments")  # a member leaves the check to its blend
+
+
 def test_new_labels_reach_every_member_and_no_other_model(model):
     other, before = Blend(model.task), list(model.labels)
     model.labels = ["x", "y"]

@@ -7,7 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from eegheads import AdaptationNotice, Model, Notice, build_model, fit, simulate
+from eegheads import AdaptationNotice, FewTrialsNotice, Model, Notice, build_model, fit, simulate
 from eegheads.hub.privacy import decode_names, encode_names, rosters, without_people
 
 PLAIN = simulate(subjects=3, trials_each=8, seconds=1)
@@ -60,5 +60,5 @@ def test_an_old_file_keeps_its_statistics(fitted):
     ("count", "adaptation", "words"), [(8, "offline", "Adapted to"), (8, "online", "Adapting"), (2, None, "Too few")]
 )
 def test_adaptation_has_its_own_kind_of_notice(fitted, count, adaptation, words):
-    with pytest.warns(AdaptationNotice, match=words):
+    with pytest.warns(AdaptationNotice if adaptation else FewTrialsNotice, match=words):
         fitted.estimate(PLAIN[:count], adaptation)

@@ -132,7 +132,7 @@ def test_another_recipe_says_what_it_replaces():
     ids=str,
 )
 def test_a_setting_that_the_built_model_contradicts_is_refused(setting):
-    with pytest.raises(EEGHeadsError, match=f"cannot take {next(iter(setting))}="):
+    with pytest.raises(EEGHeadsError, match=f"cannot take (data.)?{next(iter(setting))}="):
         fit(build_model("scratch", NOISE, adapter="subject-lora"), NOISE, **setting)
 
 

@@ -78,6 +78,11 @@ def of_fit(metrics: Facts, headline: str, provenance: Facts) -> dict[str, Sheet]
             {"Shots": "name", opening(spelled(headline)): "score", _INTERVAL: "span", "Those trials alone": "score"},
             [(k, value, details["interval"][k], details["alone"][k]) for k, value in metrics["calibration"].items()],
         )
+    if rejected := [(each["fold"], each["rejected"]) for each in metrics["folds"] if "rejected" in each]:
+        found["rejected"] = Sheet(
+            {"Fold": "name", "Limit (µV)": "number", "Class": "name", "Dropped": "count", "Of": "count"},
+            [(fold, own["limit"], name, *counts) for fold, own in rejected for name, counts in own["classes"].items()],
+        )
     if "candidates" in metrics["folds"][0]:
         found["candidates"] = _candidates(metrics["folds"], headline)
     return found
