@@ -25,6 +25,8 @@ SETS = {
     "ssvep": ("ssvep.npz", {}),
     "arithmetic": ("arithmetic.npz", {}),
 }
+# Measured only where --sets names them.
+FURTHER_SETS = {name: (f"{name}.npz", {}) for name in ("dementia", "seizures", "bci2b", "sleep")}
 # The band and rate at which the peers' networks were run.
 PEER_SETTINGS = {"ssvep": {"band": (8, 45), "sfreq": 128}}
 # What every head gets on eegnet: a quarter of scratch's epochs, at a higher rate to make up for it.
@@ -47,6 +49,8 @@ ROWS = {
     "auto": ("auto", {}),
     "auto, no unlabelled test trials": ("auto", {"adaptation": "none"}),
     "auto, quick": ("auto", {"budget": "quick"}),
+    "travel, plain": ("auto", {"budget": "quick", "adaptation": "none"}),
+    "travel, portable": ("auto", {"budget": "quick", "adaptation": "none", "portable": True}),
     "latte": ("latte", {}),
     "latte, no pretraining": ("latte", {"pretrain.epochs": 0}),
     "latte-euclidean": ("latte-euclidean", {}),
@@ -67,7 +71,8 @@ def measure(folder: Path, row: str, data_set: str, extra: dict) -> dict:
         settings |= PEER_SETTINGS.get(data_set, {})
     protocol = {"cv": settings.pop("cv", 4), "split": settings.pop("split", "subject")}
     started = time.perf_counter()
-    recipe, trials = Recipe.load(name, settings | extra), Trials.load(folder / SETS[data_set][0], **SETS[data_set][1])
+    path, reading = (SETS | FURTHER_SETS)[data_set]
+    recipe, trials = Recipe.load(name, settings | extra), Trials.load(folder / path, **reading)
     metrics = fit(build_model(recipe, trials), trials, recipe, **protocol).metrics
     kept = {key: metrics[key] for key in ("balanced_accuracy", "standard_error", "transductive", "per_subject")}
     return {

@@ -66,6 +66,7 @@ class BIOT(PatchBackbone):
         (r"\.1\.fn\.fn\.w", ".mlp.fc"),
     )
     extras = r"index$|(classifier|final_layer)\."
+    ignores_gain = True
     peer = ("BIOT", {"num_heads": _HEADS, "hop_length": hop})
     rows: Tensor
     frame_codes: Tensor

@@ -9,9 +9,9 @@ import numpy as np
 from eegheads.data.read_options import Cut
 from eegheads.data.trials import Trials
 from eegheads.features import Signal
-from eegheads.signals.channels import match_channels
 from eegheads.signals.filters import resample
-from eegheads.signals.steps import Step, apply_steps
+from eegheads.signals.references import channel_reader
+from eegheads.signals.steps import Step, apply_steps, settle
 
 
 @dataclass(frozen=True)
@@ -43,13 +43,14 @@ class Preprocessing:
 
     def bind(self, signal: Signal, to: Signal | None = None) -> Callable[[np.ndarray], np.ndarray]:
         """Gain and steps for (trials, channels, samples) of `signal`, and then the channels and rate of `to`."""
-        to = to or signal
-        channels = match_channels(to.ch_names, signal.ch_names)
+        steps, cleaned = settle(self.steps, signal)
+        to = to or cleaned
+        channels = channel_reader(to.ch_names, cleaned.ch_names)
 
         def prepare(x: np.ndarray) -> np.ndarray:
-            x = apply_steps(self.steps, x * self.gain if self.gain else x, signal)
+            x = apply_steps(steps, x * self.gain if self.gain else x, signal)
             length = max(1, round(x.shape[-1] / signal.sfreq * to.sfreq))
-            return resample(x[:, channels], signal.sfreq, to.sfreq, length)
+            return resample(channels(x), signal.sfreq, to.sfreq, length)
 
         return prepare
 
@@ -57,4 +58,5 @@ class Preprocessing:
         """The same for `Trials`, which take the steps on their continuous recording where they have one."""
         # Data of arbitrary unit get the factor of the training data, not one of their own.
         remaining = replace(self, filters=(), gain=self.gain / trials.gain if self.gain and trials.gain else None)
-        return map(remaining.bind(trials.signal, to), trials.with_filters(self.steps).chunks())
+        trials = trials.with_filters(self.steps)
+        return map(remaining.bind(trials.signal, to), trials.chunks())

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from itertools import takewhile
 from pathlib import Path
 from typing import Any
 
@@ -24,7 +25,7 @@ from eegheads.data.source import Source
 from eegheads.data.tables import to_number
 from eegheads.errors import EEGHeadsError, MissingError, listing
 from eegheads.features import Signal
-from eegheads.signals.steps import Filter, Step, apply_steps
+from eegheads.signals.steps import Filter, Step, apply_steps, settle
 
 _COLUMNS = ("rows", "labels", "subjects", "sessions", "runs", "recordings", "onsets", "ends", "datasets")
 
@@ -40,6 +41,20 @@ class _Rest:
         if (find := self.find) is not None:
             self.found, self.find = find(), None
         return self.found
+
+
+def _before_cutting(steps: Sequence[Step]) -> tuple[Step, ...]:
+    return tuple(takewhile(lambda step: not step.per_trial, steps))
+
+
+def _placed(x: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """A read-only store that has `x` at these `rows`."""
+    store = x
+    if not np.array_equal(rows, np.arange(len(x))):
+        store = cache.allocate((rows.max() + 1, *x.shape[1:]))
+        store[:], store[rows] = 0, x
+    store.flags.writeable = False
+    return store
 
 
 def _rest_in(source: Source) -> Trials | None:
@@ -264,14 +279,14 @@ class Trials:
 
     @classmethod
     def _from_source(cls, source: Source, filters: tuple[Step, ...] = ()) -> Trials:
-        store = source.read(filters)
+        store = source.read(early := _before_cutting(filters))
         continuous = bool(np.isfinite(source.columns["onsets"]).any())
         if continuous:
             store.flags.writeable = False  # filtering reads the recording again, and would miss an edit
-        known: dict[str, Any] = {"cut": source.cut_to_remember(), "filters": filters, "gain": source.gain}
+        known: dict[str, Any] = {"cut": source.cut_to_remember(), "filters": early, "gain": source.gain}
         known |= {"account": source.account, "metadata": source.metadata, "label_names": source.label_names}
         known["source"] = source if continuous else None
-        return cls(store, np.arange(len(store)), source.signal, **source.columns, **known)
+        return cls(store, np.arange(len(store)), source.signal, **source.columns, **known).with_filters(filters)
 
     @property
     def x(self) -> np.ndarray:
@@ -404,38 +419,46 @@ class Trials:
             raise EEGHeadsError("There are no trials. Check the selection.")
         return (self.store[self.rows[span]] for span in spans(len(self), self.store[0].size))
 
-    def filter(self, band: tuple[float, float] | None = None, notch: float | None = None) -> Trials:
+    def filter(self, band: tuple[float, float] | None = None, notch: float | Sequence[float] | None = None) -> Trials:
         """Filter with zero phase: on the continuous recording where there is one, and otherwise each trial alone.
 
         A model that is fitted to the result remembers the filter, and applies it to new trials.
 
         Args:
             band: The lower and upper edge in hertz. An edge at 0, or at or past half the sampling rate, is left open.
-            notch: A frequency to remove, in hertz, such as 50.
+            notch: A frequency to remove, in hertz, such as 50, or a list of them.
 
         Returns:
             The filtered trials. These trials do not change.
         """
-        return self.with_filters([Filter(band, notch)])
+        return self.with_filters([Filter(band, notch)])  # type: ignore[arg-type]
 
     def isolated(self) -> Trials:
         """These trials cut loose from their recording, so that no filter can look past the end of one."""
         alone = replace(self, source=None, find_rest=_Rest())
-        return alone if self.source is None else replace(alone, store=self.source.read(), filters=())
+        if self.source is None:
+            return alone
+        return replace(alone, store=self.source.read(), signal=self.source.signal, filters=())
 
     def with_filters(self, filters: Sequence[Step]) -> Trials:
         """Apply the filters that these trials have not been through yet.
 
         Args:
-            filters: Filters such as those in the `filters` of other trials.
+            filters: Filters and other steps, such as those in the `filters` of other trials.
 
         Returns:
             The filtered trials, or these trials themselves if there is nothing to do.
         """
-        new = tuple(settings for settings in filters if settings and settings not in self.filters)
+        new, signal = settle(filters, self.signal, self.filters)
         if not new:
             return self
-        if self.source is not None:
-            return replace(self, store=self.source.read(self.filters + new), filters=self.filters + new)
-        store = collect((apply_steps(new, x, self.signal) for x in self.chunks()), len(self))
-        return replace(self, store=store, rows=np.arange(len(self)), filters=self.filters + new)
+        steps = self.filters + new
+        if self.source is not None and len(early := _before_cutting(steps)) > len(self.filters):
+            return replace(self, store=self.source.read(early), filters=early).with_filters(steps[len(early) :])
+        store, rows = (
+            collect((apply_steps(new, x, self.signal) for x in self.chunks()), len(self)),
+            np.arange(len(self)),
+        )
+        if self.source is not None:  # the rows must go on naming the source's trials, which `isolated` reads again
+            store, rows = _placed(store, self.rows), self.rows
+        return replace(self, store=store, rows=rows, signal=signal, filters=steps)

@@ -1,7 +1,8 @@
 """Words that cards and reports share."""
 
 import sys
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from typing import Any
 
 _METRICS = {
     "mae": "MAE",
@@ -35,17 +36,31 @@ def joined(items: Iterable[object], last: str = "and") -> str:
 
 def filters_in_words(filters: Iterable[dict], sfreq: float) -> list[str]:
     """What each of a config's `steps` does at this rate, where an edge past the Nyquist frequency is left open."""
-    found = []
-    for each in filters:
-        if each.get("name", "filter") != "filter":
-            options = ", ".join(f"{key} {value}" for key, value in each.items() if key != "name")
-            found.append(f"{each['name']} ({options})" if options else each["name"])
-            continue
-        low, high = each["band"] or (0, sfreq)
-        if low and high < sfreq / 2:
-            found.append(f"{low:g}–{high:g} Hz band-pass")
-        elif low or high < sfreq / 2:
-            found.append(f"{low:g} Hz high-pass" if low else f"{high:g} Hz low-pass")
-        if each["notch"] and each["notch"] < sfreq / 2:
-            found.append(f"{each['notch']:g} Hz notch")
-    return found
+    return [words for each in filters for words in (_filter(each, sfreq) if is_filter(each) else [_step(**each)])]
+
+
+def is_filter(step: dict) -> bool:
+    return step.get("name", "filter") == "filter"
+
+
+def _filter(step: dict, sfreq: float) -> Iterator[str]:
+    low, high = step["band"] or (0, sfreq)
+    if low and high < sfreq / 2:
+        yield f"{low:g}–{high:g} Hz band-pass"
+    elif low or high < sfreq / 2:
+        yield f"{low:g} Hz high-pass" if low else f"{high:g} Hz low-pass"
+    notches = step["notch"] if isinstance(step["notch"], list | tuple) else [step["notch"] or 0]
+    yield from (f"{hertz:g} Hz notch" for hertz in notches if 0 < hertz < sfreq / 2)
+
+
+def _step(name: str, **options: Any) -> str:
+    if name == "interpolate":
+        return "spherical-spline interpolation of bad or absent electrodes"
+    if name == "bipolar":
+        return f"a longitudinal bipolar montage of {counted(len(options['pairs']), 'pair')}"
+    if name == "reference" and options["average"]:
+        return f"re-referencing to the average of {counted(len(options['channels']), 'electrode')}"
+    if name == "reference":
+        return f"re-referencing to {'the mean of ' * (len(options['channels']) > 1)}{joined(options['channels'])}"
+    given = ", ".join(f"{key} {value}" for key, value in options.items())
+    return f"{name} ({given})" if given else name

@@ -106,6 +106,7 @@ class Encoder(nn.Module):
             done += len(x)
 
     def _conformed(self, trials: Trials) -> Iterator[np.ndarray]:
+        trials = trials.with_filters(self.preprocessing.steps)  # which may change the channels
         return (self.backbone.conform(x, trials.signal) for x in self.preprocessing.chunks(trials))
 
     def _converted(self, x: np.ndarray, given: Signal) -> np.ndarray:

@@ -6,6 +6,8 @@ from pathlib import Path
 from typing import Any, Literal
 
 from eegheads.errors import EEGHeadsError, unknown
+from eegheads.signals.interpolation import Interpolate
+from eegheads.signals.references import Bipolar, Reference
 from eegheads.signals.steps import Filter, Step
 from eegheads.utils import resources
 from eegheads.utils.options import Amount, Count, Positive, Share, Whole, checked, option_types
@@ -14,7 +16,7 @@ from eegheads.utils.options import Amount, Count, Positive, Share, Whole, checke
 @dataclass(frozen=True)
 class DataSettings:
     band: tuple[Amount, Amount] | None = None
-    notch: Positive | None = None
+    notch: Positive | Sequence[Positive] | None = None
     sfreq: Positive | None = None
     #: Used by the command line where --window is not given.
     window: tuple[float, float] | None = None
@@ -24,14 +26,20 @@ class DataSettings:
     #: Used by the command line where neither --events nor --labels is given.
     events: Sequence[str] | None = None
     reject: Positive | Literal["auto"] | None = None
+    reference: Literal["none", "average", "bipolar"] | Sequence[str] | None = None
+    interpolate: bool = False
 
     @property
     def filter(self) -> Filter:
-        return Filter(self.band, self.notch)
+        return Filter(self.band, self.notch)  # type: ignore[arg-type]
 
     @property
     def steps(self) -> list[Step]:
-        return [self.filter]
+        """Interpolation comes before the reference, which would spread a bad electrode over all the others."""
+        steps: list[Step] = [self.filter, *[Interpolate()] * self.interpolate]
+        if not isinstance(self.reference, str):
+            return [*steps, Reference(tuple(self.reference))] if self.reference else steps
+        return steps + {"none": [], "average": [Reference(average=True)], "bipolar": [Bipolar()]}[self.reference]
 
 
 @dataclass(frozen=True)
@@ -100,6 +108,8 @@ class SearchSettings:
     for_people: dict[str, dict[str, Any]] = field(default_factory=dict)
     #: In such studies, the candidates that are blended evenly unless another clearly adds to them.
     usual: Sequence[str] = field(default_factory=list)
+    #: Only candidates whose answers do not change with the amplifier's gain or reference.
+    portable: bool = False
 
 
 # A bare key means the last of these sections that has it.

@@ -1,7 +1,7 @@
 """Join the parts that a recipe names."""
 
 import copy
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
@@ -16,10 +16,13 @@ from eegheads.features import Signal
 from eegheads.models.auto import AutoBackbone, AutoHead, is_architecture
 from eegheads.models.base import Model
 from eegheads.models.blend import Blend
-from eegheads.models.network import EEGClassifier, EEGRegressor
+from eegheads.models.network import EEGClassifier, EEGRegressor, Network
+from eegheads.signals.references import unpaired
+from eegheads.signals.steps import Step, settle
 from eegheads.tasks.base import TASKS, Task
 from eegheads.tasks.classification import classes_of as classes_of
 from eegheads.tasks.classification import doubt_numbers
+from eegheads.training.portable import portable_steps
 from eegheads.training.recipes import Recipe, TrainSettings
 from eegheads.utils.devices import forked_rng
 
@@ -88,11 +91,18 @@ def build_model(
 def _network(recipe: Recipe, trials: Trials, task: Task) -> Model:
     name, options = split_name(recipe.head, "head")
     with seeded(recipe.train.seed):
-        backbone = build_backbone(recipe, trials.signal)
+        backbone = build_backbone(recipe, settle(recipe.data.steps, trials.signal, trials.filters)[1])
         head = AutoHead.create(name, backbone.feature_spec, len(task.labels), **options)
     model = (EEGRegressor if task.name == "regression" else EEGClassifier)(backbone, head, task.labels, task.name)
     equip(model, recipe)
     return model
+
+
+def steps_for(model: Model, recipe: Recipe, signal: Signal) -> Sequence[Step]:
+    """What `fit` does to trials of `signal`. A network's own electrodes are the ones to average and to rebuild."""
+    if not isinstance(model, Network):
+        return portable_steps(recipe.data, signal) if recipe.search.portable else recipe.data.steps
+    return settle(recipe.data.steps, model.signal if unpaired(model.signal.ch_names) else signal)[0]
 
 
 def equip(model: Model, recipe: Recipe) -> None:

@@ -16,6 +16,7 @@ from eegheads.models.base import Model
 from eegheads.models.blend import Blend
 from eegheads.models.network import Network
 from eegheads.models.recipe import PretrainSettings, Recipe, TrainSettings
+from eegheads.signals.references import unpaired
 from eegheads.tasks.base import Task
 from eegheads.training.building import build_model
 from eegheads.training.memory import first_recipe
@@ -78,6 +79,8 @@ def _contradicts(model: Model, key: str, value: Any) -> bool:
     kind, _, option = key.partition(".")
     if key == "data.sfreq":
         return value not in (None, model.signal.sfreq)
+    if key == "data.reference":
+        return value == "bipolar" and bool(unpaired(model.signal.ch_names))
     if key in ("layer", "tie_curvature"):
         return not value and bool(model.tap if key == "layer" else model.tied_curvature)
     if kind not in ("backbone", "head", "adapter", "lora") or (model.recipe and model.recipe[key] == value):
@@ -137,7 +140,7 @@ def _idle_in_network(model: Model, recipe: Recipe) -> Iterator[tuple[bool, str, 
     kept = {"train.solver", "train.pool_subjects", "train.class_weights", *(_TUNING if train.tune_epochs else ())}
     fixed = not weights or train.freeze_backbone
     yield True, "the model is built already", {key for key in recipe.chosen if _contradicts(model, key, recipe[key])}
-    yield True, f"{recipe.name} searches no candidates", "search.budget search.for_people search.usual"
+    yield True, f"{recipe.name} searches no candidates", "search.budget search.for_people search.usual search.portable"
     yield not recipe.pretrain.epochs, "pretrain.epochs is 0", _PRETRAIN
     yield train.solver == "ridge", "the ridge solver does no training", _TRAIN - kept
     yield (

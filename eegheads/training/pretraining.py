@@ -220,7 +220,7 @@ def pretrain(
         settings["pretrain.epochs"] = settings.pop("epochs")
     recipe = Recipe.load(recipe, settings)
     recipe = Recipe.load(recipe, {"pretrain.epochs": recipe.pretrain.epochs or DEFAULT_EPOCHS})
-    encoder, trials = Encoder(backbone), trials.with_filters([recipe.data.filter])
+    encoder, trials = Encoder(backbone), trials.with_filters(recipe.data.steps)
     encoder.use_alignment(recipe.data.align, recipe.data.align_options)
     processes.share_weights(backbone)
 

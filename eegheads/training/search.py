@@ -1,6 +1,7 @@
 """The recipe `auto`: try many models by inner cross-validation on the training groups, and blend the useful ones."""
 
 import re
+from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import count
 from operator import itemgetter
@@ -11,6 +12,7 @@ import numpy as np
 from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
 from eegheads.errors import AdaptationNotice, EEGHeadsError, FewTrialsNotice, listing, notice, unheard
+from eegheads.features import Signal
 from eegheads.hub.caveats import Caveat
 from eegheads.layers.domains import per_domain
 from eegheads.models.auto import is_architecture
@@ -18,11 +20,12 @@ from eegheads.models.base import Model
 from eegheads.models.blend import Blend
 from eegheads.tasks.subjects import mean_of, standard_error
 from eegheads.training.blending import blend_weights
-from eegheads.training.building import build_model
+from eegheads.training.building import build_backbone, build_model, seeded
 from eegheads.training.calibration_weights import rehearse
 from eegheads.training.fitting import Training, design_of, inner_groups, stratified, train_on
 from eegheads.training.held_out import HeldOut
 from eegheads.training.loop import Job
+from eegheads.training.portable import made_relative
 from eegheads.training.recipes import Recipe
 from eegheads.utils.progress import say, track
 
@@ -62,6 +65,8 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: Design | str, jo
     blend.task.calibrate(trials)
     trials = _within_budget(replace(trials, source=None), budget, recipe.train.seed, design)
     task, tried, candidates = blend.task, list[_Tried](), _candidates(recipe, design)
+    if recipe.search.portable:
+        candidates = _portable(candidates, trials.signal)
     truth = HeldOut.of(task, task.targets(trials), trials.subjects, design)
     with unheard(AdaptationNotice, FewTrialsNotice):
         for name, candidate in track(candidates.items(), job.title, len(candidates), itemgetter(0)):
@@ -95,6 +100,7 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: Design | str, jo
     rows = [_row(each, candidates[each.name], truth, shares[each.name]) for each in tried]
     record: dict[str, Any] = {"history": [], "candidates": rows, "trials_searched": len(trials)}
     record |= {"sampled": len(trials) < len(held_back), "usual": [finished[index].name for index in usual]}
+    record |= {"portable": True} if recipe.search.portable else {}
     return Training(held_back, record, caveats=eyes)
 
 
@@ -117,6 +123,8 @@ def _candidates(recipe: Recipe, design: Design) -> dict[str, Recipe]:
     if of_people and (absent := [name for name in recipe.search.usual if name not in every]):
         notice(f"search.usual names {listing(map(repr, absent))}, which is no candidate, so the blend does without it.")
     listed = {name: dict(settings) for name, settings in every.items()}
+    portable = recipe.search.portable  # a candidate that has this setting competes only where it agrees
+    listed = {name: settings for name, settings in listed.items() if settings.pop("portable", portable) == portable}
     if recipe.backbone:
         probe = {"backbone": recipe.backbone, "head": recipe.head or "linear", "layer": recipe.layer}
         listed = {_GIVEN: probe, f"{_GIVEN}, aligned": {**probe, "align": "ea"}} | listed
@@ -140,6 +148,29 @@ def _candidates(recipe: Recipe, design: Design) -> dict[str, Recipe]:
     return dict(sorted(candidates.items(), key=lambda item: item[1].train.solver != "ridge"))
 
 
+def _portable(candidates: dict[str, Recipe], signal: Signal) -> dict[str, Recipe]:
+    """Those whose backbone ignores the gain, or can be told to. A subject adapter may read rest as it was recorded."""
+
+    def ignores_gain(candidate: Recipe) -> bool:
+        with seeded(0):
+            return build_backbone(candidate, signal).ignores_gain
+
+    if _GIVEN in candidates and not ignores_gain(candidates[_GIVEN]):
+        raise EEGHeadsError(
+            "search.portable needs a backbone that ignores the amplifier's gain, and the given one does not. Give "
+            "biot, relative-power, or one without weights and with backbone.relative=true, or drop either setting."
+        )
+    kept = {}
+    for name, candidate in zip(candidates, map(made_relative, candidates.values()), strict=True):
+        kept[name] = candidate
+        with suppress(EEGHeadsError):  # one that cannot be built is reported when it is tried
+            if candidate.adapter.get("name", "none") != "none" or not ignores_gain(candidate):
+                del kept[name]
+    if not kept:
+        raise EEGHeadsError("search.portable leaves no candidate, as each depends on the gain. Add relative-power.")
+    return kept
+
+
 @dataclass
 class _Step:
     name: str
@@ -149,8 +180,8 @@ class _Step:
     job: Job
 
     def _fit(self, recipe: Recipe, trials: Trials, part: str = "") -> tuple[Model, Training]:
-        trials = trials.with_filters([recipe.data.filter])
         model = build_model(recipe, trials, task=self.truth.task)
+        trials = trials.with_filters(recipe.data.steps)
         return model, train_on(model, trials, recipe, self.design, self.job.named(self.job.title + part))
 
     def _inner(self, recipe: Recipe, bar: list[np.ndarray]) -> tuple[list[Model], np.ndarray | None]:

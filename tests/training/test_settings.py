@@ -12,6 +12,7 @@ from eegheads.training.recipes import Recipe
 
 TRIALS = simulate(subjects=6, trials_each=12, seconds=1, sfreq=100)
 TRIALS = TRIALS[(TRIALS.labels == "left") | (TRIALS.runs != "1")]  # so that the classes differ in size
+TRIALS.store[TRIALS.rows[::5], 2] = 0  # a flat electrode, to interpolate
 SEARCH = {"a": {"backbone": "spectrum"}, "b": {"backbone": {"name": "waveform", "domain_norm": "center"}}}
 SMALL = {"epochs": 3, "batch_size": 16, "warmup_epochs": 1, "adapter_delay": 0, "monitor": "loss"}
 BASES = {
@@ -30,6 +31,9 @@ BASES = {
 CASES = {
     "data.band": ((8, 30), "network"),
     "data.notch": (25, "network"),
+    "data.reference": ("average", "network"),
+    "data.interpolate": (True, "network"),
+    "data.reject": (60, "network"),
     "data.sfreq": (80, "network"),
     "data.window": ((0, 0.5), None),
     "data.events": (["left"], None),
@@ -79,6 +83,7 @@ CASES = {
     "search.candidates": ({"c": {"backbone": "rhythm-covariance"}}, "search"),
     "search.for_people": ({"c": {"backbone": "clinical"}}, None),
     "search.usual": (["a"], None),
+    "search.portable": (True, "search"),
     "backbone": ("periodicity", "network"),
     "head": ("linear", "network"),
     "adapter": ("subject-lora", "network"),

@@ -1,11 +1,12 @@
 """The methods section of each report. Every sentence follows from what the run recorded."""
 
+from itertools import filterfalse
 from typing import Any
 
 from eegheads.analysis.report.methods_model import model_sentences
 from eegheads.analysis.report.prose import Methods, quoted
 from eegheads.data.splits import left_out
-from eegheads.hub.wording import counted, filters_in_words, joined
+from eegheads.hub.wording import counted, filters_in_words, is_filter, joined
 from eegheads.tasks.base import TASKS
 
 Facts = dict[str, Any]
@@ -119,13 +120,14 @@ def _task(metrics: Facts, data: Facts) -> str:
 
 
 def filtering(data: Facts) -> str:
-    if not (filters := filters_in_words(data["filters"], data["sfreq"])):
-        return ""
+    filters = filters_in_words(filter(is_filter, data["filters"]), data["sfreq"])
+    others = filters_in_words(filterfalse(is_filter, data["filters"]), data["sfreq"])
     kinds = [
         f"a {each} filter ({'IIR, Q = 30' if 'notch' in each else 'fourth-order Butterworth'})" for each in filters
     ]
     where = "The recordings were filtered before they were cut" if data["continuous"] else "Each trial was filtered"
-    return f"{where}, forwards and backwards, with {joined(kinds)}."
+    sentences = [f"{where}, forwards and backwards, with {joined(kinds)}."] * bool(filters)
+    return " ".join(sentences + [f"Each trial went through {', and then '.join(others)}."] * bool(others))
 
 
 def _cross_validation(settings: Facts) -> str:

@@ -149,6 +149,8 @@ def _search(metrics: Facts, methods: Methods) -> list[str]:
     return [
         f"The model was a blend that the recipe {metrics['recipe']} chose from {counted(len(rows), 'candidate')}, "
         "separately in each fold and on the training data alone.",
+        "Only candidates that ignore the amplifier's gain competed, as they divided each trial by its own amplitude."
+        * any(record.get("portable") for record in records),
         f"The candidates fitted by ridge regression used these features: {'; '.join(solved)}." * bool(solved),
         f"Of those, {pooled} were fitted to each person's mean features." * bool(pooled),
         f"The candidates trained by gradient descent were {joined(networks)}, each in up to three inner folds."

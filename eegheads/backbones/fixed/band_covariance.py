@@ -24,13 +24,17 @@ class BandCovariance(FixedBackbone):
         bands: Sequence[tuple[Amount, Amount]] = _SIX_BANDS,
         ridge: Positive = 0.1,
         domain_norm: DomainNorm = None,
+        relative: bool = False,
     ) -> None:
         super().__init__(signal)
         self.ridge = ridge
         self.bands = [band for band in bands if band[0] < signal.sfreq / 2] or list(bands[:1])
         self.spans = [slice(int(bins[0]), int(bins[-1]) + 1) for bins in (self.bins(*band) for band in self.bands)]
         self.finish(
-            FeatureSpec(1, len(self.bands), spd.triangle_size(len(signal.ch_names))), len(self.bands), domain_norm
+            FeatureSpec(1, len(self.bands), spd.triangle_size(len(signal.ch_names))),
+            len(self.bands),
+            domain_norm,
+            relative=relative,
         )
 
     def split(self, x: Tensor) -> Tensor:
@@ -55,5 +59,6 @@ class RhythmCovariance(BandCovariance):
         band: tuple[Amount, Amount] = (8, 30),
         ridge: Positive = 0.05,
         domain_norm: DomainNorm = None,
+        relative: bool = False,
     ) -> None:
-        super().__init__(signal, [band], ridge, domain_norm)
+        super().__init__(signal, [band], ridge, domain_norm, relative)

@@ -25,7 +25,8 @@ class FixedBackbone(Backbone):
     """`split` the signal into groups, whiten each over the channels, then `describe_groups` as tokens.
 
     With `domain_norm`, each subject's session has its own whitening and its own centre of the tokens, which uses that
-    session's unlabelled trials. With None, the training data's whitening serves everyone.
+    session's unlabelled trials. With None, the training data's whitening serves everyone. With `relative`,
+    each trial is first divided by its own amplitude, so that no gain can move the tokens.
     """
 
     products: Tensor
@@ -36,10 +37,14 @@ class FixedBackbone(Backbone):
         self.frequencies = np.fft.rfftfreq(signal.n_times, 1 / signal.sfreq)
         self.register_buffer("taper", torch.tensor(tukey(signal.n_times + 2, 0.1)[1:-1]).float(), persistent=False)
 
-    def finish(self, spec: FeatureSpec, groups: int, domain_norm: DomainNorm, smoothing: int = 1) -> None:
+    def finish(
+        self, spec: FeatureSpec, groups: int, domain_norm: DomainNorm, smoothing: int = 1, relative: bool = False
+    ) -> None:
         """The last step of a subclass's `__init__`."""
         channels, size = len(self.signal.ch_names), math.prod(spec.shape)
         self.feature_spec, self.smoothing, self.takes_domains = spec, smoothing, domain_norm is not None
+        if relative:
+            self.ignores_gain = True
         if domain_norm is None:
             self.register_buffer("products", torch.eye(channels).repeat(groups, 1, 1))
             return
@@ -63,6 +68,14 @@ class FixedBackbone(Backbone):
         """Tapered Fourier coefficients as (batch, channels, frequencies, real and imaginary)."""
         return torch.view_as_real(torch.fft.rfft((x - x.mean(-1, keepdim=True)) * self.taper, norm="ortho"))
 
+    def levelled(self, x: Tensor) -> Tensor:
+        """If the gain is to be ignored, each trial over its amplitude at 2-30 Hz, where drift and hum do not count."""
+        if not self.ignores_gain:
+            return x
+        bins = self.bins(2, 30)
+        power = self.fourier(x)[:, :, int(bins[0]) : int(bins[-1]) + 1].square().mean((1, 2, 3))
+        return x * (power + 1e-20).rsqrt()[:, None, None]
+
     def bins(self, low: float, high: float) -> np.ndarray:
         """The Fourier frequencies of a band; where it holds none, the nearest."""
         inside = np.flatnonzero((low <= self.frequencies) & (self.frequencies < high))
@@ -74,10 +87,10 @@ class FixedBackbone(Backbone):
         super().calibrate([sample])
         if not self.takes_domains:
             sample = self.convert(sample[:: math.ceil(len(sample) / 512)])
-            self.products.copy_(mean_products(self.split(torch.tensor(sample).to(self.scale))))
+            self.products.copy_(mean_products(self.split(self.levelled(torch.tensor(sample).to(self.scale)))))
 
     def white_groups(self, x: Tensor, domains: Any) -> Tensor:
-        groups = self.split(x)
+        groups = self.split(self.levelled(x))
         return self.whiten(groups, domains) if self.takes_domains else whitened(groups, self.products, self.smoothing)
 
     def forward(self, x: Tensor, domains: Any = None) -> Features:

@@ -19,6 +19,7 @@ class Periodicity(FixedBackbone):
         band: tuple[Amount, Amount] = (2, 45),
         smoothing: Positive = 4.0,
         domain_norm: DomainNorm = None,
+        relative: bool = False,
     ) -> None:
         super().__init__(signal)
         bins = self.bins(*band)
@@ -27,7 +28,7 @@ class Periodicity(FixedBackbone):
         self.per_group = max(1, round(signal.duration))
         self.groups = math.ceil(len(bins) / self.per_group)
         neighbours = min(round(smoothing * signal.duration / self.per_group), self.groups) | 1
-        self.finish(FeatureSpec(1, 1, len(bins)), self.groups, domain_norm, neighbours)
+        self.finish(FeatureSpec(1, 1, len(bins)), self.groups, domain_norm, neighbours, relative)
 
     def split(self, x: Tensor) -> Tensor:
         coefficients = self.fourier(x)[:, :, self.span].flatten(2)

@@ -14,14 +14,20 @@ class Spectrum(FixedBackbone):
 
     window: Tensor
 
-    def __init__(self, signal: Signal, band: tuple[Amount, Amount] = (2, 45), domain_norm: DomainNorm = None) -> None:
+    def __init__(
+        self,
+        signal: Signal,
+        band: tuple[Amount, Amount] = (2, 45),
+        domain_norm: DomainNorm = None,
+        relative: bool = False,
+    ) -> None:
         super().__init__(signal)
         length = max(1, min(signal.n_times, round(signal.sfreq)))
         self.frequencies = np.fft.rfftfreq(length, 1 / signal.sfreq)
         bins = self.bins(*band)
         self.span = slice(int(bins[0]), int(bins[-1]) + 1)
         self.register_buffer("window", torch.hann_window(length), persistent=False)
-        self.finish(FeatureSpec(len(signal.ch_names), 1, len(bins)), 1, domain_norm)
+        self.finish(FeatureSpec(len(signal.ch_names), 1, len(bins)), 1, domain_norm, relative=relative)
 
     def split(self, x: Tensor) -> Tensor:
         frames = x.unfold(-1, len(self.window), max(1, len(self.window) // 2))

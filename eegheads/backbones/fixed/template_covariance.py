@@ -21,14 +21,21 @@ class TemplateCovariance(FixedBackbone):
     templates: Tensor
 
     def __init__(
-        self, signal: Signal, high: Positive = 20.0, components: Depth = 8, domain_norm: DomainNorm = None
+        self,
+        signal: Signal,
+        high: Positive = 20.0,
+        components: Depth = 8,
+        domain_norm: DomainNorm = None,
+        relative: bool = False,
     ) -> None:
         super().__init__(signal)
         self.register_buffer("basis", cosine_basis(signal, high), persistent=False)
         channels, steps = len(signal.ch_names), self.basis.shape[1]
         self.register_buffer("filters", torch.eye(min(components, channels), channels))
         self.register_buffer("templates", torch.zeros(components, steps))
-        self.finish(FeatureSpec(1, 1, spd.triangle_size(components + len(self.filters))), 1, domain_norm)
+        self.finish(
+            FeatureSpec(1, 1, spd.triangle_size(components + len(self.filters))), 1, domain_norm, relative=relative
+        )
 
     def split(self, x: Tensor) -> Tensor:
         return ((x - x.mean(-1, keepdim=True)) @ self.basis).unsqueeze(1)

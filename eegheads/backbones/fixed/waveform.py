@@ -14,12 +14,17 @@ class Waveform(FixedBackbone):
     basis: Tensor
 
     def __init__(
-        self, signal: Signal, high: Positive = 14.0, limit: Positive = 2.0, domain_norm: DomainNorm = None
+        self,
+        signal: Signal,
+        high: Positive = 14.0,
+        limit: Positive = 2.0,
+        domain_norm: DomainNorm = None,
+        relative: bool = False,
     ) -> None:
         super().__init__(signal)
         self.limit = limit
         self.register_buffer("basis", cosine_basis(signal, high), persistent=False)
-        self.finish(FeatureSpec(1, self.basis.shape[1], len(signal.ch_names)), 1, domain_norm)
+        self.finish(FeatureSpec(1, self.basis.shape[1], len(signal.ch_names)), 1, domain_norm, relative=relative)
 
     def split(self, x: Tensor) -> Tensor:
         return (x @ self.basis).unsqueeze(1)
