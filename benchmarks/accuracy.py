@@ -84,7 +84,8 @@ def measure(folder: Path, row: str, data_set: str, extra: dict) -> dict:
 
 def cell(runs: list[dict]) -> str:
     scores = [run["balanced_accuracy"] for run in runs]
-    text = f"{fmean(scores):.3f} ± {fmean(run['standard_error'] for run in runs):.3f}"
+    errors = [run["standard_error"] for run in runs]
+    text = f"{fmean(scores):.3f}" + ("" if None in errors else f" ± {fmean(errors):.3f}")
     return text if len(runs) == 1 else f"{text} ({min(scores):.3f} to {max(scores):.3f})"
 
 

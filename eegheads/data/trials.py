@@ -455,10 +455,8 @@ class Trials:
         steps = self.filters + new
         if self.source is not None and len(early := _before_cutting(steps)) > len(self.filters):
             return replace(self, store=self.source.read(early), filters=early).with_filters(steps[len(early) :])
-        store, rows = (
-            collect((apply_steps(new, x, self.signal) for x in self.chunks()), len(self)),
-            np.arange(len(self)),
-        )
+        store = collect((apply_steps(new, x, self.signal) for x in self.chunks()), len(self))
+        rows = np.arange(len(self))
         if self.source is not None:  # the rows must go on naming the source's trials, which `isolated` reads again
             store, rows = _placed(store, self.rows), self.rows
         return replace(self, store=store, rows=rows, signal=signal, filters=steps)

@@ -39,7 +39,8 @@ class DataSettings:
         steps: list[Step] = [self.filter, *[Interpolate()] * self.interpolate]
         if not isinstance(self.reference, str):
             return [*steps, Reference(tuple(self.reference))] if self.reference else steps
-        return steps + {"none": [], "average": [Reference(average=True)], "bipolar": [Bipolar()]}[self.reference]
+        named: dict[str, list[Step]] = {"none": [], "average": [Reference(average=True)], "bipolar": [Bipolar()]}
+        return steps + named[self.reference]
 
 
 @dataclass(frozen=True)

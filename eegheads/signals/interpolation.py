@@ -87,7 +87,8 @@ class Interpolate(Step):
             alike[tuple(sorted([*missing, *recorded[list(faults)]]))].append(number)
         for bad, trials in alike.items():
             if bad:
-                x[np.ix_(trials, rows[list(bad)])] = _splines(self.electrodes, bad) @ x[np.ix_(trials, rows)]
+                own = np.array(trials)[:, None]
+                x[own, rows[list(bad)]] = _splines(self.electrodes, bad) @ x[own, rows]
         reasons = [f"{name} is absent" for name in absent]
         reasons += [fault + f" in {count} of {len(x)} trials" * (len(x) > 1) for fault, count in counts.most_common()]
         if reasons:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
-from itertools import pairwise
+from itertools import compress, pairwise
 
 import numpy as np
 
@@ -49,7 +49,7 @@ def channel_reader(
     if not derived:
         return lambda x: x[..., picks, :]
     if announce:
-        sources = [available[index] for index in np.flatnonzero(np.any(list(derived.values()), 0))]
+        sources = compress(available, np.any(list(derived.values()), 0))
         notice(f"Derived the bipolar channels {listing(derived, 18)} from {listing(sources, 21)}.")
     own = iter(np.eye(len(available), dtype=np.float32)[picks])
     matrix = np.stack([derived[name] if name in derived else next(own) for name in wanted])

@@ -87,12 +87,11 @@ class Filter(Step):
             if np.shape(self.band) != (2,) or not 0 <= self.band[0] < self.band[1]:
                 raise EEGHeadsError(f"A band is low,high in hertz with 0 ≤ low < high; found {self.band}.")
             object.__setattr__(self, "band", (float(self.band[0]), float(self.band[1])))
-        if np.ndim(self.notch) > 1 or not all(hertz >= 0 for hertz in self.notches):
+        if (axes := np.asarray(self.notch).ndim) > 1 or not all(hertz >= 0 for hertz in self.notches):
             raise EEGHeadsError(f"A notch is a frequency in hertz, such as 50, or a list of them; found {self.notch}.")
-        if np.ndim(self.notch):  # one spelling, so that equal filters compare as equal
-            object.__setattr__(
-                self, "notch", self.notches if len(self.notches) > 1 else max(self.notches, default=None)
-            )
+        if axes:  # one spelling, so that equal filters compare as equal
+            notches = self.notches
+            object.__setattr__(self, "notch", notches if len(notches) > 1 else max(notches, default=None))
 
     @property
     def notches(self) -> tuple[float, ...]:
