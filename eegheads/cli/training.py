@@ -124,7 +124,7 @@ def pretrain(
 
     changes = a.with_flags(settings, backbone=backbone, seed=seed, **{"pretrain.epochs": epochs})
     plan = Recipe.load(recipe or pretraining.usual_recipe(backbone), changes)
-    trials = Trials.load(data, **reading, filters=[plan.data.filter], usual=Cut(length=4.0))
+    trials = Trials.load(data, **reading, filters=plan.data.steps, usual=Cut(length=4.0))
     print(trials)
     with building.seeded(plan.train.seed):
         network = building.build_backbone(plan, trials.signal)

@@ -26,7 +26,7 @@ from eegheads.models.encoder import Encoder
 from eegheads.models.network import Network
 from eegheads.tasks.predictions import Predictions
 from eegheads.training import processes
-from eegheads.training.building import equip, match_labels, suited
+from eegheads.training.building import equip, match_labels, steps_for, suited
 from eegheads.training.memory import honest_start
 from eegheads.training.obeying import announce, notice_idle
 from eegheads.training.recipes import Recipe
@@ -91,12 +91,11 @@ class Plan:
         protocol = Protocol.choose(trials, test, request.cv, request.split, request.within_subject)
         design = Design.of(trials.identity, task.targets(trials))
         request = replace(request, shots=checked_shots(request.shots, trials, protocol, recipe.data.adaptation))
-        if test is not None:  # wrong labels, channels or lengths are refused now, not after training
-            task.targets(test)
-            Encoder(model.backbone if isinstance(model, Network) else Backbone(trials.signal)).prepare(test[:1])
         tell(leaks := leak_caveats(trials, task.strata(trials)))
-        given, trials = (trials, test), trials.with_filters(recipe.data.steps)
-        test = None if test is None else test.with_filters(trials.filters)
+        given, trials = (trials, test), trials.with_filters(steps_for(model, recipe, trials.signal))
+        if test is not None:  # wrong labels, channels or lengths are refused now, not after training
+            task.targets(test := test.with_filters(trials.filters))
+            Encoder(model.backbone if isinstance(model, Network) else Backbone(trials.signal)).prepare(test[:1])
         folds = protocol.folds(trials, test, recipe.train.seed)
         count, run = 1 + max(fold.number for fold in folds), _run_key(model, recipe, protocol, request, trials, test)
         if not (folds := [each for each in folds if request.fold in (None, each.number)]):
