@@ -42,7 +42,7 @@ def compare(
 
     if head and heads:
         raise EEGHeadsError("--head and --heads both choose the head. Give one of them.")
-    a.require_free(out, overwrite or (out / comparison.MARKER).is_file())
+    a.claim(out, overwrite or (out / comparison.MARKER).is_file())
     changes = a.with_flags(settings, head=head, align=align, epochs=epochs, seed=seed)
     first = changes.pop("seed", 0)
     protocol: dict[str, Any] = {"cv": a.parse_cv(cv), "split": split or "subject", "seeds": range(first, first + seeds)}

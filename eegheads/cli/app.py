@@ -6,7 +6,8 @@ import shlex
 import sys
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager, redirect_stdout
+from contextlib import AbstractContextManager, ExitStack, contextmanager, redirect_stdout
+from contextvars import ContextVar
 from typing import Any
 
 import typer
@@ -14,6 +15,15 @@ from typer.core import TyperGroup
 
 from eegheads.errors import EEGHeadsError, Notice
 from eegheads.evaluation.provenance import running
+
+_COMMAND: ContextVar[tuple[ExitStack, set[object]]] = ContextVar("command")
+
+
+def hold(key: object, resource: AbstractContextManager[Any]) -> None:
+    """Enter a context until the running command ends, once for each key. Outside a command, do nothing."""
+    if (command := _COMMAND.get(None)) and key not in command[1]:
+        command[0].enter_context(resource)
+        command[1].add(key)
 
 
 def is_first_process() -> bool:
@@ -57,7 +67,8 @@ class _Commands(TyperGroup):
     def invoke(self, context: Any) -> Any:
         try:
             output = sys.stdout if is_first_process() else None
-            with _speaking(), redirect_stdout(output), running(context.meta["command"]):
+            with _speaking(), redirect_stdout(output), running(context.meta["command"]), ExitStack() as held:
+                held.callback(_COMMAND.reset, _COMMAND.set((held, set())))
                 return super().invoke(context)
         except (EEGHeadsError, OSError) as error:
             if isinstance(error, BrokenPipeError):

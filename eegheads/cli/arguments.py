@@ -10,8 +10,10 @@ from typing import Annotated, Any
 
 from typer import Argument, Option
 
-from eegheads.cli.app import is_first_process
+from eegheads.cli.app import hold, is_first_process
 from eegheads.errors import EEGHeadsError, listing, notice
+from eegheads.utils.claims import claimed
+from eegheads.utils.files import together
 
 Reading = dict[str, Any]
 Data = Annotated[list[str], Argument(metavar="DATA...", help="Files, folders, globs or a named public set.")]
@@ -154,15 +156,28 @@ def parse_cv(text: str | None) -> int | str | None:
     return int(text) if text and text.isdecimal() else text
 
 
-def require_free(out: Path, overwrite: bool, folder: bool = True) -> None:
-    """Refuse now what could not be written after hours of work."""
+def claim(out: Path, overwrite: bool, folder: bool = True) -> None:
+    """Refuse now what could not be written after hours of work, and keep other runs out until this command ends."""
     if out.exists() and out.is_dir() != folder:
         raise EEGHeadsError(f"--out {out} exists and is not a {'folder' if folder else 'file'}. Choose another.")
-    if out.exists() and not overwrite and (not folder or any(out.iterdir())):
-        raise EEGHeadsError(f"--out {out} already exists. Choose another, or pass --overwrite.")
     parent = next(place for place in out.absolute().parents if place.exists())
     if not (parent.is_dir() and os.access(out if out.is_dir() else parent, os.W_OK)):
         raise EEGHeadsError(f"Cannot write to {out}: {parent} is not a writable folder. Choose another --out.")
+    if is_first_process():
+        hold(("claim", out), claimed(out))
+    if out.exists() and not overwrite and (not folder or any(map(_is_result, out.iterdir()))):
+        raise EEGHeadsError(f"--out {out} already exists. Choose another, or pass --overwrite.")
+
+
+def _is_result(path: Path) -> bool:
+    """The drafts and the lock of a run that was killed are not."""
+    return not (path.name.startswith(".") and path.suffix in (".part", ".lock"))
+
+
+def require_free(out: Path, overwrite: bool, folder: bool = True) -> None:
+    """`claim`, and hold back all that the command writes there until it has ended well."""
+    claim(out, overwrite, folder)
+    hold(("drafts", out), together(out))
 
 
 def progress_folder(out: Path, resume: bool) -> Path:

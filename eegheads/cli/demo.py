@@ -29,8 +29,7 @@ def run_demo(device: Device = None) -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(scratch) / "model"
         model.save_pretrained(folder)
-        reloaded = EEGClassifier(AutoBackbone.from_pretrained(folder), AutoHead.from_pretrained(folder), model.labels)
-    reloaded.preprocessing = model.preprocessing
+        reloaded = EEGClassifier(AutoBackbone.from_pretrained(folder), AutoHead.from_pretrained(folder))
     predictions = reloaded.to(model.device).predict(newcomer)
     log.info("\nSaved the model, and reloaded its head with AutoHead.from_pretrained.")
     log.info(

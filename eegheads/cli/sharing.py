@@ -45,7 +45,7 @@ def merge(
     overwrite: a.Overwrite = False,
 ) -> None:
     """Join folds and seeds that ran as separate jobs."""
-    a.require_free(out, overwrite)
+    a.claim(out, overwrite)
     from eegheads.evaluation.merging import merge_runs
 
     finish(merge_runs(runs), out)

@@ -12,7 +12,7 @@ from eegheads.cli import arguments as a
 from eegheads.cli.app import app, is_first_process
 from eegheads.cli.scores import print_scores
 from eegheads.errors import listing, notice
-from eegheads.utils.files import subject_folder
+from eegheads.utils.files import remove, subject_folder, together
 
 Resume = Annotated[bool, Option("--resume/--restart", help="Go on where the same command was killed.")]
 LogWith = Annotated[str | None, Option(metavar="TRACKER", help="tensorboard, wandb, mlflow and so on.")]
@@ -50,7 +50,7 @@ def fit(
     overwrite: a.Overwrite = False,
 ) -> None:
     """Train a model and score it on held-out groups."""
-    a.require_free(out, overwrite)
+    a.claim(out, overwrite)
     from eegheads.data.datasets import official_test
     from eegheads.data.trials import Trials
     from eegheads.evaluation import experiment as evaluation
@@ -87,13 +87,28 @@ def _notice_leftovers(result: Any, out: Path) -> None:
         notice(f"Left from an earlier run, and no part of this result: {listing(old, 4)}.")
 
 
-def finish(result: Any, out: Path) -> None:
+def _save(result: Any, out: Path) -> None:
+    """A disk that fails leaves the old result whole. A fault in a picture costs the report, but not the model."""
     from eegheads.analysis.report.fit import write_report
 
+    fault = None
+    with together(out):
+        result.save(out)
+        try:
+            write_report(result, out / "report.html")
+        except OSError:
+            raise
+        except Exception as error:
+            fault = error
+            remove(out / "report.html")  # an earlier run's would pass for this one's
+    if fault:
+        raise fault
+
+
+def finish(result: Any, out: Path) -> None:
     if is_first_process():
         print("Saving the model and drawing the report", flush=True)
-        result.save(out)  # first, so that no fault in a picture can lose the model
-        write_report(result, out / "report.html")
+        _save(result, out)
         _notice_leftovers(result, out)
     print_scores(result.metrics)
     print(f"\nSaved the model and its results in {out}. The report is {out / 'report.html'}")
@@ -116,7 +131,7 @@ def pretrain(
     overwrite: a.Overwrite = False,
 ) -> None:
     """Train a backbone on unlabelled recordings. DIR is then a --backbone for any recipe."""
-    a.require_free(out, overwrite)
+    a.claim(out, overwrite)
     from eegheads.data.read_options import Cut
     from eegheads.data.trials import Trials
     from eegheads.training import building, pretraining

@@ -124,11 +124,15 @@ class Head(Part):
             )
         return self.classifier(self.embed(features))
 
-    def stand_alone(self) -> None:
-        """Let each output have a meaning of its own, as regression needs. Most layers are that way already."""
+    def stand_alone(self, alone: bool = True) -> None:
+        """Let each output have a meaning of its own, as regression needs. Most layers are that way already.
+
+        Args:
+            alone: False lets the outputs compete again, as those of classes do.
+        """
         for module in self.modules():
             if isinstance(module, Prototypes):
-                module.mirrored = True
+                module.mirrored = alone
 
     def extra_loss(self) -> Tensor | None:
         """A term that the last training-mode forward pass adds to the loss, if any."""

@@ -2,9 +2,11 @@
 
 import json
 import re
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
+from eegheads.errors import EEGHeadsError, first_line
 from eegheads.hub.citations import own_reference, references
 from eegheads.hub.format import models_in
 from eegheads.hub.privacy import ROSTER
@@ -100,6 +102,21 @@ def _score(evaluation: Config) -> Config:
     return {"level": level, "scores": values, "intervals": level.get("interval", {})}
 
 
+@contextmanager
+def _scores_as_saved() -> Iterator[None]:
+    """Each task names its own scores, so only the card can find out that one of them is not a number."""
+    try:
+        yield
+    except (TypeError, ValueError, AttributeError) as error:
+        if isinstance(error, EEGHeadsError):
+            raise
+        raise EEGHeadsError(
+            f"No card can be written, because the config is damaged ({first_line(error)}). Correct the scores under "
+            "its key evaluation, or set model.evaluation = {}."
+        ) from error
+
+
+@_scores_as_saved()
 def render_card(
     config: Config, repo_id: str | None = None, license: str | None = None, tensors: Iterable[str] = ()
 ) -> str:
@@ -130,6 +147,7 @@ def render_card(
         title=_title(config),
         config=config,
         first=first,
+        tapped=any(member.get("backbone", {}).get("name") == "module" for member in members),
         version=version(),
         source=json.dumps(repo_id or "."),
         signal=signal,

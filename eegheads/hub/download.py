@@ -11,13 +11,17 @@ from pathlib import Path
 from typing import Any
 from urllib.parse import unquote
 
-from eegheads.errors import EEGHeadsError, MissingError, first_line
+from eegheads.errors import EEGHeadsError, MissingError, first_line, listing
 from eegheads.hub.failures import explained
 from eegheads.hub.format import CARD, CONFIG, WEIGHTS, Saved, read_config, read_tensors
-from eegheads.utils.files import replacing
+from eegheads.utils.files import NoRoomError, replacing
 
 CHECKPOINT_SUFFIXES = (".safetensors", ".pth", ".pt", ".ckpt", ".bin")
 HUB_ARGUMENTS = ("revision", "token", "cache_dir", "local_files_only", "force_download")
+
+
+class _ArgumentError(EEGHeadsError, TypeError):
+    """Also a `TypeError`, as Python's own for an unknown keyword is."""
 
 
 def is_hub_id(source: str | Path) -> bool:
@@ -100,6 +104,8 @@ def url_file(url: str, cache_dir: str | Path | None = None, local_files_only: bo
                 shutil.copyfileobj(response, file)
             if response.length:
                 raise OSError("the connection closed early")
+    except NoRoomError:
+        raise
     except urllib.error.HTTPError as error:
         raise EEGHeadsError(
             f"Could not download {url} (the server answered {error.code}: {error.reason}). "
@@ -116,7 +122,10 @@ def url_file(url: str, cache_dir: str | Path | None = None, local_files_only: bo
 def find_saved(source: str | Path, **hub: Any) -> tuple[Saved, str | None] | None:
     """A part of ours from a folder or the Hub, with its commit there. None where the place holds something else."""
     if set(hub) - set(HUB_ARGUMENTS):
-        raise TypeError(f"Unexpected arguments: {', '.join(sorted(set(hub) - set(HUB_ARGUMENTS)))}")
+        raise _ArgumentError(
+            f"Unexpected arguments: {listing(sorted(set(hub) - set(HUB_ARGUMENTS)))}. What was saved has its settings "
+            f"already, and loading takes only those of the Hub: {listing(HUB_ARGUMENTS)}."
+        )
     if not is_hub_id(source):
         folder = Path(source).expanduser()
         if not folder.exists():

@@ -10,15 +10,17 @@ from typing import Any
 
 import torch
 from safetensors import SafetensorError, safe_open
-from safetensors.torch import save_file
+from safetensors.torch import save
 from torch import Tensor
 
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing
-from eegheads.utils.files import read_text, replacing, write_bytes, write_text
+from eegheads.hub.schema import require_types
+from eegheads.utils.files import read_text, remove, together, write_bytes, write_text
 
 FORMAT_VERSION = 3
 CONFIG, WEIGHTS, CARD = "config.json", "model.safetensors", "README.md"
 PEFT_FILES = ("adapter_config.json", "adapter_model.safetensors")
+DIVERGED = "If the training diverged, train again with a lower learning rate."
 _NEXT_CONFIG = ".config.next.json"
 #: The options that version 1 lacked, with the values that give its behaviour.
 _OPTIONS_OF_VERSION_1: dict[tuple[str, str], dict[str, Any]] = {
@@ -39,6 +41,11 @@ class Saved:
 
     def copy(self) -> "Saved":
         return Saved(dict(self.config), dict(self.tensors), dict(self.files))
+
+    def drop(self, *prefixes: str, **config: Any) -> None:
+        """Leave out the tensors under `prefixes`, and set keys of the config."""
+        self.config = self.config | config
+        self.tensors = {key: value for key, value in self.tensors.items() if not key.startswith(prefixes)}
 
     def under(self, prefix: str) -> dict[str, Tensor]:
         return {key.removeprefix(prefix): value for key, value in self.tensors.items() if key.startswith(prefix)}
@@ -65,11 +72,18 @@ def prefixed(prefix: str, tensors: Mapping[str, Tensor]) -> dict[str, Tensor]:
 
 def write_tensors(path: Path, tensors: Mapping[str, Tensor], **metadata: str) -> None:
     plain = {key: value.detach().cpu().clone(memory_format=torch.contiguous_format) for key, value in tensors.items()}
-    with replacing(path) as draft:
-        draft.touch()
-        usual_mode = draft.stat().st_mode
-        save_file(plain, draft, metadata=metadata or None)
-        draft.chmod(usual_mode)  # safetensors lets only the owner read
+    write_bytes(path, save(plain, metadata or None))
+
+
+def require_finite(tensors: Mapping[str, Tensor], owner: object, advice: str) -> None:
+    def sound(key: str, value: Tensor) -> bool:
+        if not value.is_floating_point() or value.isfinite().all():
+            return True
+        # An attention mask holds minus infinity on purpose.
+        return value.ndim > 1 and not key.endswith("weight") and bool((value.isneginf() | (value == 0)).all())
+
+    if bad := [key for key, value in tensors.items() if not sound(key, value)]:
+        raise EEGHeadsError(f"There are NaN or infinite weights in {owner}: {listing(bad, 3)}. {advice}")
 
 
 def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
@@ -84,26 +98,24 @@ def read_tensors(path: Path) -> tuple[dict[str, Tensor], dict[str, str]]:
 
 
 def write(folder: Path, saved: Saved) -> None:
-    """Save so that a kill at any moment leaves the old part or the new one. Other files in `folder` stay."""
+    """Save so that a kill or a full disk leaves the old part or the new one. Other files in `folder` stay."""
     if folder.exists() and not folder.is_dir():
         raise EEGHeadsError(f"{folder} is a file. Give a folder to save into.")
-    if not folder.exists():
-        with replacing(folder) as draft:
-            draft.mkdir()
-            write(draft, saved)
-        return
+    require_finite(saved.tensors, f"this {saved.config['kind']}", f"Nothing was saved to {folder}. {DIVERGED}")
     if _config_path(folder).name == _NEXT_CONFIG:
         (folder / _NEXT_CONFIG).replace(folder / CONFIG)
     had_lora = (folder / CONFIG).is_file() and b'"lora": {' in (folder / CONFIG).read_bytes()
     text = json.dumps({"format_version": FORMAT_VERSION, "library_name": "eegheads", **saved.config}, indent=2) + "\n"
-    # Two files cannot be replaced at once, so the weights name the config that they belong to.
-    write_text(folder / _NEXT_CONFIG, text)
-    write_tensors(folder / WEIGHTS, saved.tensors, config=_digest(text))
-    (folder / _NEXT_CONFIG).replace(folder / CONFIG)
-    for name in set(PEFT_FILES) - saved.files.keys() if had_lora else ():
-        (folder / name).unlink(missing_ok=True)  # peft would pair them with the wrong weights
-    for name, content in saved.files.items():
-        write_bytes(folder / name, content.encode() if isinstance(content, str) else content)
+    require_types(json.loads(text), f"What was to be saved to {folder}")
+    with together(folder):
+        # Two files cannot be replaced at once, so the weights name the config that they belong to.
+        write_text(folder / _NEXT_CONFIG, text)
+        write_tensors(folder / WEIGHTS, saved.tensors, config=_digest(text))
+        for name, content in {CONFIG: text, **saved.files}.items():
+            write_bytes(folder / name, content.encode() if isinstance(content, str) else content)
+        remove(folder / _NEXT_CONFIG)
+        for name in set(PEFT_FILES) - saved.files.keys() if had_lora else ():
+            remove(folder / name)  # peft would pair them with the wrong weights
 
 
 def _digest(text: str) -> str:
@@ -131,6 +143,7 @@ def read_config(folder: Path) -> dict[str, Any] | None:
         raise EEGHeadsError(f"{path} is cut or damaged ({error}). Copy or download it again.") from None
     if not isinstance(config, dict) or "format_version" not in config or "kind" not in config:
         return None
+    require_types({"format_version": config["format_version"]}, path)
     if config["format_version"] not in range(1, FORMAT_VERSION + 1):
         raise EEGHeadsError(
             f"{path} has format version {config['format_version']!r}, and this eegheads reads up to "
@@ -140,7 +153,9 @@ def read_config(folder: Path) -> dict[str, Any] | None:
     for each in (config, *members):
         if config["format_version"] == 1:
             _from_version_1(each)
-        _from_version_2(each)
+        if config["format_version"] < 3:
+            _from_version_2(each)
+    require_types(config, path)
     return config | {"format_version": FORMAT_VERSION}
 
 
@@ -168,6 +183,7 @@ def _from_version_2(config: Any) -> None:
 
 def load_strictly(module: torch.nn.Module, tensors: Mapping[str, Tensor], source: object) -> None:
     """Every tensor of `module` must be there, in its shape, and nothing else may be."""
+    require_finite(tensors, source, f"Copy or download it again. {DIVERGED}")
     try:
         missing, unexpected = module.load_state_dict(tensors, strict=False)
     except RuntimeError as error:

@@ -8,7 +8,7 @@ from typing import Any
 from eegheads.errors import EEGHeadsError, first_line, notice
 from eegheads.hub.cards import render_card
 from eegheads.hub.failures import explained
-from eegheads.hub.format import CARD, PEFT_FILES, Saved, fingerprint, write
+from eegheads.hub.format import CARD, DIVERGED, PEFT_FILES, Saved, fingerprint, require_finite, write
 from eegheads.hub.privacy import without_people
 
 
@@ -35,7 +35,7 @@ def _mind_licence(saved: Saved) -> None:
     for part in saved.members():
         backbone = part.config.get("backbone") or {}
         if terms := backbone.get("origin", {}).get("keep_unchanged"):
-            weights = part.under("backbone.")
+            weights = part.under("backbone.") if part.config["kind"] in ("model", "backbone") else {}
             if backbone["lora"] or part.config.get("adapter") or (weights and fingerprint(weights) != terms["weights"]):
                 notice(
                     f"The backbone's weights are under {terms['licence']}, which forbids sharing a changed copy, and "
@@ -62,6 +62,7 @@ def push(
         validate_repo_id(repo_id)
     except ValueError as error:
         raise EEGHeadsError(f"{repo_id!r} is not a Hub id such as owner/name: {first_line(error)}.") from None
+    require_finite(saved.tensors, f"this {saved.config['kind']}", f"Nothing was sent. {DIVERGED}")
     _mind_licence(saved)
     # One person's adapter is nothing but personal, so pushing it is the asking.
     if not include_people and saved.config["kind"] != "subject":

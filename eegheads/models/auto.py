@@ -1,13 +1,13 @@
 """Backbones and heads by name, from a folder or from the Hub."""
 
 import copy
-import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager, nullcontext
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from torch import nn
+from torch import Tensor, nn
 
 from eegheads.adapters.base import ADAPTERS, SubjectAdapter
 from eegheads.adapters.shared_lora import restore_lora
@@ -18,12 +18,14 @@ from eegheads.backbones.braindecode.backbone import PREFIX, Bridge
 from eegheads.backbones.torch_module import TappedModule
 from eegheads.data.fingerprints import joined, read_learned
 from eegheads.data.readers.limits import require_sane
-from eegheads.errors import EEGHeadsError, MissingError, Notice, first_line, listing, unknown
+from eegheads.errors import EEGHeadsError, MissingError, Notice, first_line, listing, notice, unheard, unknown
 from eegheads.features import FeatureSpec, Signal
 from eegheads.heads.base import HEADS, Head
 from eegheads.hub.budget import Budget
 from eegheads.hub.download import CHECKPOINT_SUFFIXES, HUB_ARGUMENTS, fetch_saved, find_saved, is_hub_id
 from eegheads.hub.format import Saved, load_strictly
+from eegheads.hub.privacy import rosters
+from eegheads.models.pairing import Differences, holds, is_fixed, travelling
 from eegheads.tasks.base import TASKS
 from eegheads.utils import resources
 from eegheads.utils.files import sha256
@@ -31,11 +33,11 @@ from eegheads.utils.options import checked
 
 
 @contextmanager
-def rebuilding(source: object, saved: Saved, limited: bool = True) -> Iterator[None]:
+def rebuilding(source: object, saved: Saved, limited: bool = True, quiet: bool = True) -> Iterator[None]:
     """Build from a saved config: a malformed one is the user's error, and its notices were given when it was made."""
     try:
         with (
-            warnings.catch_warnings(action="ignore", category=Notice),
+            unheard(Notice) if quiet else nullcontext(),
             Budget(sum(t.numel() for t in saved.tensors.values()), source) if limited else nullcontext(),
         ):
             yield
@@ -194,11 +196,7 @@ class AutoBackbone:
                 signal = Signal(own.ch_names, own.sfreq, signal.at_rate(own.sfreq).n_times)
             backbone = _rebuilt(config, signal, options)
         backbone.origin, backbone.trained_on = origin, learned
-        tensors = saved.under("backbone.")
-        load_strictly(backbone, {key: value for key, value in tensors.items() if ".lora_" not in key}, source)
-        with rebuilding(source, saved):
-            restore_lora(backbone, config["lora"], tensors, source)
-        return backbone.eval()
+        return _filled(backbone, saved, source, {}).eval()
 
     @staticmethod
     def base_of(saved: Saved, source: object, given: nn.Module | str | Path | None = None, **hub: Any) -> Backbone:
@@ -214,7 +212,9 @@ class AutoBackbone:
         Returns:
             The backbone with the part's own LoRA, or with none.
         """
-        config = saved.config.get("backbone")
+        config, carried = saved.config.get("backbone"), saved.under("backbone.")
+        if config and given is None and carried and is_fixed(config["name"]):
+            return AutoBackbone.from_saved(Saved({"kind": "backbone", "backbone": config}, saved.tensors), source)
         # The bridge keeps to the size of its own weights file, which may be far larger than this part's.
         bridge = isinstance(config, dict) and config.get("name") == Bridge.name
         with rebuilding(source, saved, limited=not bridge):
@@ -226,7 +226,7 @@ class AutoBackbone:
                     "one, so the whole model is needed. Save that, or pass the backbone with backbone=."
                 )
             if isinstance(given, Backbone):
-                backbone = copy.deepcopy(given) if given.lora or config["lora"] else given
+                backbone = given
             elif isinstance(given, nn.Module):
                 backbone = _around(given, config, source)
             else:
@@ -239,11 +239,42 @@ class AutoBackbone:
                 )
                 signal = _saved_signal(config, source)
                 backbone = AutoBackbone.from_pretrained(given or origin["source"], signal, **options, **hub)
-            require_same_backbone(config, backbone, f"The {saved.config['kind']} in {source}")
         with rebuilding(source, saved):
-            restore_lora(backbone, config["lora"], saved.under("backbone."), source)
-            backbone.trained_on = joined(backbone.trained_on, read_learned(config))
-        return backbone
+            differences = Differences.of(config, backbone, carried)
+        _judge(differences, f"The {saved.config['kind']} in {source}")
+        if differences:
+            saved.drop(evaluation={}, summary=None)
+        return as_trained(backbone, saved, source)
+
+
+def _filled(backbone: Backbone, saved: Saved, source: object, base: dict[str, Tensor]) -> Backbone:
+    """Load the saved tensors and LoRA, over any `base` weights, into a backbone that has no LoRA."""
+    tensors, lora = base | saved.under("backbone."), saved.config["backbone"].get("lora")
+    if not lora and any(".lora_" in key for key in tensors):
+        raise EEGHeadsError(f"The config of {source} is damaged: backbone.lora is null, but the weights have a LoRA.")
+    load_strictly(backbone, {key: value for key, value in tensors.items() if ".lora_" not in key}, source)
+    with rebuilding(source, saved):
+        restore_lora(backbone, lora, tensors, source)
+    return backbone
+
+
+def as_trained(backbone: Backbone, saved: Saved, source: object) -> Backbone:
+    """The right backbone with a part's LoRA, statistics and order of channels. It is copied if it lacks any of them."""
+    config = saved.config["backbone"]
+    with rebuilding(source, saved):
+        signal, learned = replace(backbone.signal, ch_names=config["signal"]["ch_names"]), read_learned(config)
+    if signal != backbone.signal or not holds(backbone, config["lora"], saved.under("backbone.")):
+        plain = copy.deepcopy(backbone)
+        restore_lora(plain, None, {}, source)
+        base = plain.tensors()
+        if signal != backbone.signal:
+            with unheard(Notice):
+                tapped = isinstance(plain, TappedModule)
+                plain = _around(plain, config, source) if tapped else _rebuilt(plain.config, signal, {})
+            plain.origin, plain.trained_on = dict(backbone.origin), backbone.trained_on
+        backbone = _filled(plain.to(backbone.scale), saved, source, base).train(backbone.training)
+    backbone.trained_on = joined(backbone.trained_on, learned)
+    return backbone
 
 
 def _around(module: Any, config: dict[str, Any], source: object) -> Backbone:
@@ -262,21 +293,17 @@ def is_published(source: Any) -> bool:
     return isinstance(source, str) and (source in checkpoints.published() or is_hub_id(source))
 
 
-def require_same_backbone(config: dict[str, Any], backbone: Backbone, part: str) -> None:
-    def identity(name: str, origin: dict[str, Any], weights: str) -> str:
-        source = origin.get("source") if origin.get("fingerprint") == weights else None
-        return f"{source or name} (weights {weights})"
+def _judge(differences: Differences, part: str) -> None:
+    if differences.deep:
+        raise EEGHeadsError(f"{part} {differences}. Use the backbone that it was trained on, with the same signal.")
+    if differences:
+        notice(f"{part} {differences}, so its answers may differ. Build the backbone as it was then.")
 
-    if (found := backbone.fingerprint()) != config["fingerprint"]:
-        raise EEGHeadsError(
-            f"{part} was trained on {identity(config['name'], config['origin'], config['fingerprint'])}, not on "
-            f"{identity(backbone.name, backbone.origin, found)}. Use the backbone that it was trained on."
-        )
-    if (own := Signal(**config["signal"])).ch_names != backbone.signal.ch_names:
-        raise EEGHeadsError(
-            f"{part} was trained on the channels {listing(own.ch_names)}, but this backbone was built for "
-            f"{listing(backbone.signal.ch_names)}. Build it with the same signal."
-        )
+
+def require_same_backbone(config: dict[str, Any], backbone: Backbone, part: str) -> None:
+    if set(then := config["signal"]["ch_names"]) == set(now := backbone.signal.ch_names) and then != now:
+        raise EEGHeadsError(f"{part} has the channels in the order {listing(then)}. Use the model that it came from.")
+    _judge(Differences.of(config, backbone, {}), part)
 
 
 def _require_findable(source: str | Path, named: dict[str, Any]) -> None:
@@ -338,17 +365,21 @@ class AutoHead:
         return HEADS.create(name, spec, num_labels, **options)
 
     @staticmethod
-    def from_pretrained(source: str | Path, **hub: Any) -> Head:
+    def from_pretrained(source: str | Path, num_labels: int | None = None, **hub: Any) -> Head:
         """Load a head that was saved alone, or take it out of a saved single model.
+
+        The head brings all of its model but the backbone, so `EEGClassifier(backbone, head)` answers as that model did.
 
         Args:
             source: A folder or a Hub id.
+            num_labels: Another number of outputs. The last layer is then new and untrained, and a notice says so.
             **hub: huggingface-hub's `revision`, `token`, `cache_dir`, `local_files_only` and `force_download`.
 
         Returns:
             The head in evaluation mode.
         """
-        return AutoHead.from_saved(fetch_saved(source, **hub), source)
+        head = AutoHead.from_saved(fetch_saved(source, **hub), source)
+        return head if num_labels in (None, head.num_labels) else _resized(head, num_labels)
 
     @staticmethod
     def from_saved(saved: Saved, source: object) -> Head:
@@ -369,12 +400,33 @@ class AutoHead:
             head.trained_on = read_learned(config)
             if "task" in saved.config and TASKS[saved.config["task"]["name"]].independent:
                 head.stand_alone()
+            around = Saved({k: v for k, v in saved.config.items() if k != "format_version"}, travelling(saved))
         load_strictly(head, saved.under("head."), source)
-        rest = {
-            key: value for key, value in saved.tensors.items() if not key.startswith("backbone.") or ".lora_" in key
-        }
-        head.surroundings = Saved({k: v for k, v in saved.config.items() if k != "format_version"}, rest).copy
+        head.surroundings = around.copy
         return head.eval()
+
+
+def _resized(old: Head, num_labels: Any) -> Head:
+    """Keep each tensor whose shape does not depend on the number of outputs, and all that comes before the head."""
+    head, saved = HEADS.create(old.name, old.spec, num_labels, **old.options), old.to_saved()
+    fresh, tensors = head.state_dict(), old.state_dict()
+    tables = tuple(rosters(tensors))  # these have as many rows as there are sessions
+    kept = {k: v for k, v in tensors.items() if k in fresh and (k.startswith(tables) or v.shape == fresh[k].shape)}
+    head.load_state_dict(kept, strict=False)
+    if kept.keys() & dict(head.named_parameters()).keys():
+        head.trained_on = old.trained_on
+    lost = " Its subject adapter was left behind." * bool(saved.config.get("adapter"))
+    notice(
+        f"The head was saved with {old.num_labels} outputs and now has {num_labels}, so its last layer is new and "
+        f"untrained ({listing(sorted(fresh.keys() - kept.keys()), 4)}). Train it before you use its answers.{lost}"
+    )
+    if "task" in saved.config:
+        task = {"name": saved.config["task"]["name"]}
+        saved.drop("adapter.", "calibration.", adapter=None, calibration=None, rehearsal=None, evaluation={})
+        saved.drop(task=task, labels=list(range(num_labels)), untrained_outputs=True)
+        head.surroundings = saved.copy
+        head.stand_alone(TASKS[task["name"]].independent)
+    return head.eval()
 
 
 def adapter_presets() -> dict[str, dict[str, Any]]:

@@ -9,6 +9,7 @@ from typing import Any, Self
 import numpy as np
 from torch import nn
 
+from eegheads.backbones.torch_module import TappedModule
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing
 from eegheads.hub.format import Saved
@@ -165,7 +166,8 @@ class Blend(Model, kind="blend"):
 
     @classmethod
     def _rebuild(cls, saved: Saved, source: object, backbone: Any, **hub: Any) -> Model:
-        if backbone is not None:
-            raise EEGHeadsError(f"{source} is a blend, which holds its own backbones. Drop backbone=.")
         with rebuilding(source, saved):
-            return cls.from_saved(saved, lambda member: Model.from_content(member, source))
+            tapped = [member["backbone"]["name"] == TappedModule.name for member in saved.config["members"]]
+            if backbone is not None and not any(tapped):
+                raise EEGHeadsError(f"{source} is a blend, which holds its own backbones. Drop backbone=.")
+            return cls.from_saved(saved, lambda member: Model.from_content(member, source, backbone))

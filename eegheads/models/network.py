@@ -21,7 +21,7 @@ from eegheads.data.trials import Trials
 from eegheads.errors import AdaptationNotice, EEGHeadsError, listing, notice, unknown
 from eegheads.features import Features
 from eegheads.heads.base import Head
-from eegheads.hub.format import Saved
+from eegheads.hub.format import DIVERGED, Saved, require_finite
 from eegheads.hub.saveable import Snapshot
 from eegheads.layers.aligner import Aligner
 from eegheads.layers.calibration import Calibration
@@ -33,11 +33,11 @@ from eegheads.layers.roster import names_of
 from eegheads.models.adaptive import Adaptation, meet_subjects, require_rest, visit
 from eegheads.models.auto import create_adapter
 from eegheads.models.base import Model
+from eegheads.models.contract import Contract
 from eegheads.models.encoder import Encoder, Inputs, fit_moments
 from eegheads.models.saving import from_saved, to_saved
 from eegheads.models.trainer_support import Switch, TrainerConfig, carrying
 from eegheads.signals.steps import Step
-from eegheads.tasks.base import TASKS
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
@@ -61,11 +61,15 @@ def _with_stand_ins(network: _Class) -> _Class:
 class Network(Encoder, Model):
     """One backbone and one head, for any task. It has the methods of `Model`, and those that a blend cannot have.
 
+    A head that was loaded, or taken from another model, brings that model's labels, task, preprocessing, LoRA and all
+    else. If it was trained on another backbone or signal, a notice names the difference. The parts of a trained model
+    are copied, and so is a backbone that has to change.
+
     Args:
         backbone: Turns a trial into tokens.
         head: Turns tokens into outputs. Build it from `backbone.feature_spec`.
-        labels: The name of each output. `fit` takes them from the trials if they are not given.
-        task: The name of a task. By default it is classification.
+        labels: The name of each output. By default they are the head's own, or `fit` takes them from the trials.
+        task: The name of a task. By default it is the head's own, or else classification.
 
     Attributes:
         backbone: Turns a trial into tokens.
@@ -96,23 +100,15 @@ class Network(Encoder, Model):
     def __init__(
         self, backbone: Backbone, head: Head, labels: Sequence[Any] | None = None, task: str | None = None
     ) -> None:
-        super().__init__(backbone)
-        if backbone.feature_spec != head.spec:
-            raise EEGHeadsError(
-                f"The {head.name} head takes tokens of {head.spec.shape}, but {backbone.name} gives "
-                f"{backbone.feature_spec.shape}. Build the head from backbone.feature_spec."
-            )
-        self.head = head.to(backbone.scale.device)
-        self.task = TASKS.create(task or self._usual_task, range(head.num_labels) if labels is None else labels)
-        if len(self.labels) != head.num_labels:
-            raise EEGHeadsError(
-                f"The head has {head.num_labels} {self.task.noun}, but {len(self.labels)} labels were given."
-            )
+        contract = Contract(backbone, head)
+        super().__init__(contract.backbone)
+        self.task = contract.task(labels, task, self._usual_task)
+        self.head = contract.head.to(backbone.scale.device)
         if self.task.independent:
-            head.stand_alone()
+            self.head.stand_alone()
         self.evaluation, self.adaptation, self.tied_curvature, self.config = {}, "offline", False, TrainerConfig()
         self.adapter = self.tap = self.calibration = self.rehearsal = None
-        head.surroundings = partial(to_saved, self, "head")
+        contract.fulfil(self)
 
     @property
     def filters(self) -> tuple[Step, ...]:  # type: ignore[override]
@@ -348,7 +344,17 @@ class Network(Encoder, Model):
             batches = self.prepare(trials).batches(self.backbone.scale)
             parts = [[each.float().cpu().numpy() for each in self._pooled(**batch)] for batch in batches]
         embeddings, outputs = map(np.concatenate, zip(*parts, strict=True))
-        return embeddings, self.task.estimates(outputs.astype(float))
+        return embeddings, self.task.estimates(self._finite(outputs).astype(float))
+
+    def _finite(self, outputs: np.ndarray) -> np.ndarray:
+        """An output that is not a number would pass for the first class."""
+        if count := (~np.isfinite(outputs)).any(-1).sum():
+            require_finite(self.state_dict(), "the model", f"It can give no answer. {DIVERGED}")
+            raise EEGHeadsError(
+                f"The model's outputs are NaN or infinite for {count} of {len(outputs)} trials. Check their unit, and "
+                f"look for flat or huge channels. {DIVERGED}"
+            )
+        return outputs
 
     def _estimate(self, trials: Trials, adaptation: Adaptation | None) -> np.ndarray:
         adaptation = adaptation or self.adaptation
@@ -358,13 +364,13 @@ class Network(Encoder, Model):
             if new := self.new_domains(trials):
                 notice(f"Adapting online to {listing(new)}, from the trials before each one.", AdaptationNotice)
             with visit(self, trials, "none"):
-                return self.online().estimate(trials)
+                return self._finite(self.online().estimate(trials))
         trials = self.filtered(trials)
         with self.visiting(trials, adaptation) as adapted:
             if adapted:
                 message = f"Adapted to {listing(adapted)} on the trials given, so these predictions are transductive."
                 notice(message, AdaptationNotice)
-            return self.task.estimates(self.logits(self.prepare(trials)).double().numpy())
+            return self.task.estimates(self._finite(self.logits(self.prepare(trials)).double().numpy()))
 
     # Saving
 

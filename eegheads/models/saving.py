@@ -12,15 +12,19 @@ from eegheads.adapters.shared_lora import peft_files
 from eegheads.adapters.targets import as_saved
 from eegheads.data.preprocessing import Preprocessing
 from eegheads.errors import EEGHeadsError
-from eegheads.hub.format import Saved, fingerprint, load_strictly, prefixed
+from eegheads.hub.format import DIVERGED, Saved, fingerprint, load_strictly, prefixed, require_finite
 from eegheads.hub.privacy import belongs_to, only_people, rosters
 from eegheads.layers.layer_tap import LayerTap
 from eegheads.layers.roster import Roster
 from eegheads.models.auto import AutoBackbone, AutoHead, rebuilding, require_same_backbone
 from eegheads.models.closed_form import TERMS, calibration_of
+from eegheads.models.pairing import travelling
 from eegheads.models.recipe import Recipe
 from eegheads.tasks.base import TASKS, Task
-from eegheads.utils.devices import device_of
+from eegheads.utils.devices import device_of, forked_rng
+
+#: The parts around backbone and head that have tensors, with the keys that describe them in the config.
+_PARTS = {"aligner": "alignment", "adapter": "adapter", "tap": "layer", "calibration": "calibration"}
 
 
 def task_in(config: dict[str, Any]) -> Task:
@@ -50,26 +54,36 @@ def to_saved(model: Any, kind: str = "model") -> Saved:
         "summary": model.summary,
         "recipe": model.recipe and model.recipe.config,
     }
-    backbone = {key: value for key, value in model.backbone.tensors().items() if kind == "model" or ".lora_" in key}
     others = {key: value for key, value in model.state_dict().items() if not key.startswith("backbone.")}
-    saved = Saved(config, prefixed("backbone.", backbone) | others)
+    saved = Saved(config, prefixed("backbone.", model.backbone.tensors()) | others)
+    if kind != "model":
+        saved.tensors = travelling(saved)
     saved.files = peft_files(saved)
     return saved
 
 
 def from_saved(build: Callable[..., Any], saved: Saved, source: object, base: Any = None, **hub: Any) -> Any:
-    config = saved.config
-    if config["kind"] == "subject":
+    saved = saved.copy()
+    if saved.config["kind"] == "subject":
         raise EEGHeadsError(f"{source} holds one person's adapter. Load its model, then call model.load_subject.")
     head = AutoHead.from_saved(saved, source)
-    if config["kind"] == "model":
+    head.surroundings = None  # the backbone is checked here, and more strictly than a constructor may
+    if saved.config["kind"] == "model":
         backbone = AutoBackbone.from_saved(saved, source, module=base)
     else:
         backbone = AutoBackbone.base_of(saved, source, base, **hub)
     with rebuilding(source, saved):
-        task = task_in(config)
+        task = task_in(saved.config)
         model = build(backbone, head, task.labels, task.name)
         model.task = task
+    restore(model, saved, source)
+    return model.eval()
+
+
+def restore(model: Any, saved: Saved, source: object) -> None:
+    """Give a bare backbone and head all else that was saved with them."""
+    config = saved.config
+    with rebuilding(source, saved), forked_rng():
         model.preprocessing = Preprocessing.from_config(config["preprocessing"])
         model.adaptation, model.evaluation = config["adaptation"], dict(config["evaluation"])
         model.recipe = Recipe.from_config(config["recipe"]) if config.get("recipe") else None
@@ -78,17 +92,19 @@ def from_saved(build: Callable[..., Any], saved: Saved, source: object, base: An
         if config.get("calibration"):
             calibration_of(model, config["calibration"])
         if config.get("layer"):
-            model.tap = LayerTap(config["layer"], len(backbone.blocks_in_order()))
+            model.tap = LayerTap(config["layer"], len(model.backbone.blocks_in_order()))
         if config["tied_curvature"]:
             model.tie_curvature()
         if config["alignment"]:
             model.use_alignment(config["alignment"]["name"], config["alignment"]["options"])
         if config["adapter"]:
             _add_adapter(model, config["adapter"])
-    for name, part in model.named_children():
-        if name in ("aligner", "adapter", "tap", "calibration"):
-            load_strictly(part, saved.under(f"{name}."), source)
-    return model.to(device_of(backbone)).eval()
+    for name, key in _PARTS.items():
+        part, tensors = getattr(model, name), saved.under(f"{name}.")
+        if part is not None:
+            load_strictly(part.to(device_of(model.backbone)).train(model.head.training), tensors, source)
+        elif tensors:
+            raise EEGHeadsError(f"The config of {source} is damaged: it has no {key}, but the weights have one.")
 
 
 def _checked_rehearsal(rows: Any) -> list[list[float]] | None:
@@ -124,7 +140,8 @@ def subject_to_saved(model: Any, subject: str) -> Saved:
 
 def check_subject(model: Any, saved: Saved, source: object) -> None:
     config = saved.config
-    with rebuilding(source, saved):
+    require_finite(saved.tensors, source, f"Copy or download it again. {DIVERGED}")
+    with rebuilding(source, saved, quiet=False):
         require_same_backbone(config["backbone"], model.backbone, f"The adapter in {source}")
         if config["model"] != (found := _shared_identity(model)):
             raise EEGHeadsError(

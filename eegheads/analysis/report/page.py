@@ -12,7 +12,7 @@ from eegheads.analysis.report.prose import Methods, opening
 from eegheads.analysis.report.sheets import Sheet, shown
 from eegheads.errors import listing, notice
 from eegheads.hub.wording import counted, spelled
-from eegheads.utils.files import write_text
+from eegheads.utils.files import together, write_text
 
 # The templates escape everything, so a user's text stays text.
 _PAGES = Environment(
@@ -44,10 +44,11 @@ class Page:
         folder = path.with_name(f"{path.stem}-files")
         files = {f"{name}.svg": picture.svg for name, picture in self.pictures.items()}
         files |= {f"{name}.csv": sheet.csv() for name, sheet in self.tables.items()} | self.methods.files()
-        write_text(path, self.html(folder.name))
-        for name, text in files.items():
-            write_text(folder / name, text)
+        with together(path.parent):
+            write_text(path, self.html(folder.name))
+            for name, text in files.items():
+                write_text(folder / name, text)
         if old := sorted(
-            each for each in folder.iterdir() if each.suffix in (".svg", ".csv") and each.name not in files
+            each for each in folder.glob("*") if each.suffix in (".svg", ".csv") and each.name not in files
         ):
             notice(f"Left from an earlier run, and no part of this report: {listing(old, 4)}.")
