@@ -29,7 +29,7 @@ from eegheads.tasks.classification import doubt_numbers
 from eegheads.training.building import build_model
 from eegheads.training.recipes import Recipe
 from eegheads.utils.devices import Device, choose_device
-from eegheads.utils.files import write_text
+from eegheads.utils.files import together, write_text
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
@@ -125,8 +125,9 @@ def compare(
     with running(command):
         runs = comparison.run(plans, seeds)
     result = comparison.summary(runs, title, seeds)
-    write_text(out / "comparison.json", json.dumps(result, indent=2) + "\n")
-    _write_page(result, {name: each[0] for name, each in runs.items()}, provenance(command), out / "report.html")
+    with together(out):
+        write_text(out / "comparison.json", json.dumps(result, indent=2) + "\n")
+        _write_page(result, {name: each[0] for name, each in runs.items()}, provenance(command), out / "report.html")
     return result
 
 

@@ -26,7 +26,7 @@ from eegheads.models.base import Model
 from eegheads.models.network import Network
 from eegheads.signals.filters import BANDS
 from eegheads.utils.devices import Device, placed
-from eegheads.utils.files import write_bytes
+from eegheads.utils.files import together, write_bytes
 
 _MOST_TRIALS = 1000
 _NAMES = ("backbone", "checkpoint", "head")
@@ -88,12 +88,13 @@ def explain(
         pictures = maps.all_maps(found, start, min(max(1, segments), found.signal.n_times), attention)
         files = {"saliency.npz": archive.getvalue(), "explanation.json": json.dumps(summary, indent=2).encode()}
         files |= {f"{name}.png": picture for name, picture in pictures.items()}
-        for name, content in files.items():
-            write_bytes(Path(out, name).expanduser(), content)
         made = provenance(call("explain", "model", "trials", out=out, segments=segments))
         tables = report_tables.of_explanation(summary, trials.account, made)
         text, facts = methods.of_explanation(summary, found.opposed, made), {"summary": summary, "found": found}
-        Page("explanation", tables, text, pictures, facts).write(Path(out, "explanation.html").expanduser())
+        with together(out):
+            for name, content in files.items():
+                write_bytes(Path(out, name).expanduser(), content)
+            Page("explanation", tables, text, pictures, facts).write(Path(out, "explanation.html").expanduser())
     return summary
 
 

@@ -64,7 +64,7 @@ def evaluate(
     overwrite: a.Overwrite = False,
 ) -> None:
     """Score a saved model on labelled recordings, with no training."""
-    a.require_free(out, overwrite)
+    a.claim(out, overwrite)
     if (out / "model.safetensors").exists():
         raise EEGHeadsError(f"--out {out} holds a model, whose own results would be lost. Choose another folder.")
     from eegheads.cli.training import finish

@@ -111,7 +111,8 @@ def finish(result: Any, out: Path) -> None:
         _save(result, out)
         _notice_leftovers(result, out)
     print_scores(result.metrics)
-    print(f"\nSaved the model and its results in {out}. The report is {out / 'report.html'}")
+    what = "results" if result.metrics["settings"].get("evaluated") else "model and its results"
+    print(f"\nSaved the {what} in {out}. The report is {out / 'report.html'}")
 
 
 @app.command()

@@ -10,15 +10,17 @@ import numpy as np
 
 from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
+from eegheads.errors import EEGHeadsError
 from eegheads.evaluation.provenance import PROVENANCE
 from eegheads.evaluation.scores import run_scores
 from eegheads.evaluation.tables import per_recording, per_subject, predictions_in, to_csv
 from eegheads.hub.caveats import KINDS, Caveat, in_public, is_leak
+from eegheads.hub.format import WEIGHTS
 from eegheads.models.base import Model
 from eegheads.tasks.base import Table
 from eegheads.training import processes
 from eegheads.training.rejection import rejection_caveats
-from eegheads.utils.files import subject_folder
+from eegheads.utils.files import subject_folder, together, write_text
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
@@ -79,16 +81,24 @@ class Result:
         """Write the model, its card, `files` and provenance.json. `write_report` adds the report.
 
         Each of `subject_models` goes into `subjects/NAME`. Under a launcher every process holds the same result, and
-        only the first one writes it.
+        only the first one writes it. A result of `evaluate` is written without its model.
 
         Args:
             folder: The folder to write, which is created if need be. `Model.from_pretrained` opens it.
         """
         if not processes.is_first():
             return
-        self.model.save_pretrained(folder, self.files() | {PROVENANCE: json.dumps(self.provenance, indent=2) + "\n"})
-        for subject, model in self.subject_models.items():
-            model.save_pretrained(subject_folder(folder, subject))
+        files = self.files() | {PROVENANCE: json.dumps(self.provenance, indent=2) + "\n"}
+        with together(folder := Path(folder).expanduser()):
+            if not self.metrics["settings"].get("evaluated"):
+                self.model.save_pretrained(folder, files)
+            elif (folder / WEIGHTS).exists():
+                raise EEGHeadsError(f"{folder} holds a model, whose own results would be lost. Choose another folder.")
+            else:
+                for name, text in files.items():
+                    write_text(folder / name, text)
+            for subject, model in self.subject_models.items():
+                model.save_pretrained(subject_folder(folder, subject))
 
 
 def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: Mapping[str, Any]) -> Result:

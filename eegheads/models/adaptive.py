@@ -55,7 +55,8 @@ def meet_subjects(network: Any, trials: Trials) -> list[str]:
     for subject in met:
         assert rest is not None
         sample = rest[rest.subjects == subject][:: math.ceil(counts[subject] / _MOST_REST)]
-        network.adapter.meet(subject, network.backbone.conform(sample.x, rest.signal), network.signal.sfreq)
+        sample = sample.with_filters([step for step in network.filters if step.per_trial])  # its channels, unfiltered
+        network.adapter.meet(subject, network.backbone.conform(sample.x, sample.signal), network.signal.sfreq)
     if few := [subject for subject in met if counts[subject] < _FEW_REST]:
         notice(f"There are few stretches of rest of {listing(few)} (under {_FEW_REST}), which inflates coherence.")
     if without := sorted(new - counts.keys()):

@@ -4,6 +4,7 @@ import copy
 import inspect
 from collections.abc import Callable, Sequence
 from dataclasses import replace
+from itertools import takewhile
 from typing import Any, Self
 
 import numpy as np
@@ -79,7 +80,7 @@ class Blend(Model, kind="blend"):
             members: Single models with the blend's task and labels.
             weights: One finite factor for each member.
             filters: Those that act on the continuous signal; a member's further ones act on each trial. By default they
-                are all those that the members share.
+                are those that all members start with.
         """
         weights = [float(weight) for weight in weights]
         if len(members) != len(weights) or not np.isfinite(weights).all():
@@ -89,8 +90,8 @@ class Blend(Model, kind="blend"):
                 f"The members of a blend need its task and its labels, in its order: {listing(self.labels)}."
             )
         if filters is None:
-            own = [member.filters for member in members]
-            filters = [each for each in own[0] if all(each in others for others in own)] if own else []
+            columns = zip(*(member.filters for member in members), strict=False)
+            filters = [steps[0] for steps in takewhile(lambda steps: len(set(steps)) == 1, columns)]
         self._members, self._weights, self.filters = nn.ModuleList(members), weights, tuple(filters)
 
     def __repr__(self) -> str:

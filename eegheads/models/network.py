@@ -364,7 +364,7 @@ class Network(Encoder, Model):
             if new := self.new_domains(trials):
                 notice(f"Adapting online to {listing(new)}, from the trials before each one.", AdaptationNotice)
             with visit(self, trials, "none"):
-                return self._finite(self.online().estimate(trials))
+                return self.online().estimate(trials)
         trials = self.filtered(trials)
         with self.visiting(trials, adaptation) as adapted:
             if adapted:

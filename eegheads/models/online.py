@@ -222,4 +222,4 @@ class _Stream:
             if self.layers:
                 with domain_mode(self.layers, "update"):
                     self._answer(x, signal, domain)
-        return embedding, self.network.task.estimates(outputs.cpu().double().numpy())[0]
+        return embedding, self.network.task.estimates(self.network._finite(outputs.cpu().double().numpy()))[0]

@@ -10,6 +10,7 @@ from typing import Any
 from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
+from eegheads.hub.wording import joined
 from eegheads.layers.domains import per_domain
 from eegheads.layers.transformer import DropPath
 from eegheads.models.base import Model
@@ -118,15 +119,19 @@ def notice_idle(model: Model, recipe: Recipe, cut: Any) -> None:
     done = {"data.window": cut.window, "data.events": cut.events}
     rules = [(True, "the trials are cut already", {key for key, value in done.items() if not value})]
     rules += _idle_in_search(recipe) if recipe.search.candidates else _idle_in_network(model, recipe)
+    found = {}
     for holds, reason, keys in rules:
         if holds and (idle := left & set(keys.split() if isinstance(keys, str) else keys)):
-            notice(f"As {reason}, these do nothing: {_short(idle)}.")
-            left -= idle
+            found[reason], left = idle, left - idle
+    if found:
+        notice(f"As {joined(found)}, these do nothing: {_short(set().union(*found.values()))}.")
 
 
 def _idle_in_search(recipe: Recipe) -> Iterator[tuple[bool, str, Any]]:
     parts = {key for key in recipe.chosen if key.startswith(("adapter.", "lora."))} | {"data.sfreq", "tie_curvature"}
     own = (_TRAIN - _TUNING if recipe.train.tune_epochs else _TRAIN) | _PRETRAIN | parts
+    aligns = recipe.backbone or any("align" in each or "recipe" in each for each in recipe.search.candidates.values())
+    yield not aligns, "no candidate aligns its input", "data.align" * (recipe.data.align == "stma")
     yield True, f"each candidate of {recipe.name} has settings of its own", own | {"data.align_options"}
     yield (
         not recipe.backbone,
@@ -169,7 +174,8 @@ def _idle_in_network(model: Model, recipe: Recipe) -> Iterator[tuple[bool, str, 
         "train.cache_features",
     )
     yield not train.validation, "train.validation is 0", "train.monitor train.patience train.min_epochs"
-    yield train.patience is None, "train.patience is none", "train.min_epochs"
+    stops = train.patience is not None and train.patience < train.epochs
+    yield not stops, "no patience runs out before the last epoch", "train.min_epochs train.patience"
     yield train.schedule != "cosine", f"the schedule is {train.schedule}", "train.warmup_epochs"
     yield train.schedule == "constant", "the schedule is constant", "train.min_lr train.start_lr"
     yield train.schedule == "cosine" and not train.warmup_epochs, "there is no warm-up", "train.start_lr"

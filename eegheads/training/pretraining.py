@@ -13,7 +13,7 @@ from eegheads.backbones.base import BACKBONES, Backbone
 from eegheads.backbones.lorentz_inception import LorentzInception
 from eegheads.data.cache import key_of
 from eegheads.data.trials import Trials
-from eegheads.errors import notice
+from eegheads.errors import EEGHeadsError, notice
 from eegheads.hub.format import fingerprint
 from eegheads.layers.modes import evaluating
 from eegheads.models.auto import is_architecture
@@ -220,6 +220,8 @@ def pretrain(
         settings["pretrain.epochs"] = settings.pop("epochs")
     recipe = Recipe.load(recipe, settings)
     recipe = Recipe.load(recipe, {"pretrain.epochs": recipe.pretrain.epochs or DEFAULT_EPOCHS})
+    if recipe.data.reject:
+        raise EEGHeadsError("pretrain cannot obey data.reject, which only fit takes. Drop it.")
     encoder, trials = Encoder(backbone), trials.with_filters(recipe.data.steps)
     encoder.use_alignment(recipe.data.align, recipe.data.align_options)
     processes.share_weights(backbone)

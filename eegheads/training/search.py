@@ -92,7 +92,7 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: Design | str, jo
         trials.filters,
     )
     with unheard(AdaptationNotice, FewTrialsNotice):
-        rehearse(blend, trials, np.sum([weight * each.held_out for each, weight in chosen], 0), design)
+        rehearse(blend, trials, held_out := np.sum([weight * each.held_out for each, weight in chosen], 0), design)
     spread = {each.name: float(weight * truth.spread(each.held_out)) for each, weight in chosen}  # type: ignore[arg-type]
     shares = {each.name: spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0) for each in tried}
     named = [(each.name, shares[each.name] / len(each.members)) for each, _ in chosen for _ in each.members]
@@ -101,7 +101,7 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: Design | str, jo
     record: dict[str, Any] = {"history": [], "candidates": rows, "trials_searched": len(trials)}
     record |= {"sampled": len(trials) < len(held_back), "usual": [finished[index].name for index in usual]}
     record |= {"portable": True} if recipe.search.portable else {}
-    return Training(held_back, record, caveats=eyes)
+    return Training(held_back, record, held_out, eyes, trials)
 
 
 def _within_budget(trials: Trials, budget: Budget, seed: int, design: Design) -> Trials:

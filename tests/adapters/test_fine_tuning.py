@@ -99,9 +99,9 @@ def test_the_head_is_fitted_before_anything_else_may_move(recipe, settings, late
     model = around(AutoBackbone.create("labram", trials.signal, depth=1), "linear")
     moved, train = [], fitting.train_model
 
-    def watched(*arguments):
+    def watched(model, *arguments):
         before = copy.deepcopy(dict(model.named_parameters()))
-        history = train(*arguments)
+        history = train(model, *arguments)
         moved.append({key.partition(".")[0] for key, now in model.named_parameters() if not now.equal(before[key])})
         return history
 

@@ -243,7 +243,9 @@ def test_fit_subject_leaves_the_model_trainable(trials):
 def test_peoples_terms_wait_for_the_shared_weights(delay, waited, trials, monkeypatch):
     model, tables = build_model("scratch", trials, adapter="subject-lora"), []
     start = model.adapter.people["weights"][0].clone()
-    monkeypatch.setattr(Supervised, "validate", lambda _: tables.append(model.adapter.people["weights"].clone()) or {})
+    monkeypatch.setattr(
+        Supervised, "validate", lambda s: tables.append(s.model.adapter.people["weights"].clone()) or {}
+    )
     fit(model, trials, "scratch", cv=0, epochs=4, validation=0, adapter_delay=delay)
     assert [bool((table == start).all()) for table in tables] == [True] * waited + [False] * (4 - waited)
 

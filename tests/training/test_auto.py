@@ -192,7 +192,7 @@ def test_a_clinical_search_goes_on_without_a_usual_candidate_that_was_left_out()
 
 
 def test_settings_that_do_nothing_are_named(training):
-    with pytest.warns(Notice, match="do nothing: epochs"), pytest.warns(Notice, match="do nothing: head"):
+    with pytest.warns(Notice, match="do nothing: epochs, head"):
         auto(training, only(SLOW), epochs=3, head="rhop")
 
 

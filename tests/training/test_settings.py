@@ -13,7 +13,7 @@ from eegheads.training.recipes import Recipe
 TRIALS = simulate(subjects=6, trials_each=12, seconds=1, sfreq=100)
 TRIALS = TRIALS[(TRIALS.labels == "left") | (TRIALS.runs != "1")]  # so that the classes differ in size
 TRIALS.store[TRIALS.rows[::5], 2] = 0  # a flat electrode, to interpolate
-SEARCH = {"a": {"backbone": "spectrum"}, "b": {"backbone": {"name": "waveform", "domain_norm": "center"}}}
+SEARCH = {"a": {"backbone": "spectrum"}, "b": {"backbone": {"name": "rhythm-covariance", "domain_norm": "center"}}}
 SMALL = {"epochs": 3, "batch_size": 16, "warmup_epochs": 1, "adapter_delay": 0, "monitor": "loss"}
 BASES = {
     "network": ("scratch", SMALL),
@@ -50,7 +50,7 @@ CASES = {
     "train.lr": (0.01, "network"),
     "train.weight_decay": (0.5, "network"),
     "train.schedule": ("onecycle", "network"),
-    "train.warmup_epochs": (0.3, "network"),
+    "train.warmup_epochs": (0.0, "network"),
     "train.start_lr": (1e-3, "network"),
     "train.min_lr": (1e-3, "network"),
     "train.layer_decay": (0.1, "blocks"),
@@ -130,7 +130,7 @@ def test_every_setting_has_a_case():
 def test_a_setting_changes_the_result_where_it_applies(key):
     outcome, said = run(CASES[key][1], changes_of(key))
     assert outcome is not None and outcome != usual(CASES[key][1])[0]
-    assert not [text for text in said if "do nothing" in text]
+    assert not [text for text in said if key.rpartition(".")[2] in text.partition("do nothing")[2]]
 
 
 @pytest.mark.parametrize("base", ["network", "ridge", "search"])

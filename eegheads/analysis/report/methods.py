@@ -17,8 +17,9 @@ def of_fit(metrics: Facts, provenance: Facts) -> Methods:
     methods, study = Methods(), metrics.get("study") or {}
     if study:
         data = study["data"]
-        methods.add(_data(data), _dropped(metrics), _task(metrics, data), filtering(data))
-    methods.add(*model_sentences(metrics, methods))
+        methods.add(_data(data), _dropped(metrics), _task(metrics, data), filtering(data), _rejected(metrics))
+    if not metrics["settings"].get("evaluated"):
+        methods.add(*model_sentences(metrics, methods))
     scoring = _scoring(metrics, methods) if metrics["per_subject"] else []
     methods.add(_held_out(metrics), *use_of_test_data(metrics), *scoring, _software(provenance))
     return methods
@@ -108,6 +109,13 @@ def _dropped(metrics: Facts) -> str:
     return f"Further trials were dropped while the recordings were read: {joined(dropped)}." if dropped else ""
 
 
+def _rejected(metrics: Facts) -> str:
+    if not (limit := metrics["settings"]["data"].get("reject")):
+        return ""
+    words = "three robust deviations above the median of its logarithm" if limit == "auto" else f"{limit:g} µV"
+    return f"Training trials whose peak-to-peak amplitude exceeded {words} were left out; held-out trials were not."
+
+
 def _task(metrics: Facts, data: Facts) -> str:
     noun, sizes = (
         ("person", data["subjects_by_class"]) if "subjects_by_class" in data else ("trial", data.get("trials_by_class"))
@@ -155,6 +163,8 @@ def _held_out(metrics: Facts) -> str:
     settings, test = metrics["settings"], (metrics.get("study") or {}).get("test")
     if not metrics["per_subject"]:
         return "The model was trained on all the data, and was not scored."
+    if settings.get("evaluated"):
+        return f"A model from the recipe {metrics['recipe']} was scored on these data with no further training."
     if settings["separate_test"]:
         sizes = known = ""
         if test:
@@ -204,7 +214,8 @@ def _scoring(metrics: Facts, methods: Methods) -> list[str]:
         found.append("Its 95% interval was Student's, with subjects as the independent units.")
     if confounds := metrics.get("confounds"):
         found.append(
-            f"A linear model of {joined(confounds['columns'])} alone was scored on the same folds. Whether the EEG "
+            f"A linear model of {joined(confounds['columns'])} alone was scored {'by cross-validation' if metrics['settings'].get('evaluated') else 'on the same folds'}. "
+            "Whether the EEG "
             f"added to it was tested by the generalised covariance measure{methods.cite('gcm')}, one-sided at 0.025, "
             "with numeric confounds entering as cubic splines."
         )
