@@ -65,6 +65,7 @@ nav:
       - your-data.md
       - clinical-studies.md
       - choosing-a-head.md
+      - controls.md
       - foundation-models.md
       - new-person.md
       - new-recordings.md

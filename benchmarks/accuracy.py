@@ -17,7 +17,6 @@ from statistics import fmean
 
 from eegheads import Notice, Trials, fit
 from eegheads.heads.base import HEADS
-from eegheads.training.building import build_model
 from eegheads.training.recipes import Recipe, parse_settings
 
 SETS = {
@@ -49,6 +48,7 @@ ROWS = {
     "auto": ("auto", {}),
     "auto, no unlabelled test trials": ("auto", {"adaptation": "none"}),
     "auto, quick": ("auto", {"budget": "quick"}),
+    "controls": ("auto", {"budget": "quick", "controls": True}),
     "travel, plain": ("auto", {"budget": "quick", "adaptation": "none"}),
     "travel, portable": ("auto", {"budget": "quick", "adaptation": "none", "portable": True}),
     "latte": ("latte", {}),
@@ -70,13 +70,17 @@ def measure(folder: Path, row: str, data_set: str, extra: dict) -> dict:
     if settings.pop("peer", False):
         settings |= PEER_SETTINGS.get(data_set, {})
     protocol = {"cv": settings.pop("cv", 4), "split": settings.pop("split", "subject")}
+    protocol["controls"] = settings.pop("controls", False)
     started = time.perf_counter()
     path, reading = (SETS | FURTHER_SETS)[data_set]
     recipe, trials = Recipe.load(name, settings | extra), Trials.load(folder / path, **reading)
-    metrics = fit(build_model(recipe, trials), trials, recipe, **protocol).metrics
+    metrics = fit(recipe, trials, **protocol).metrics
     kept = {key: metrics[key] for key in ("balanced_accuracy", "standard_error", "transductive", "per_subject")}
     return {
         **kept,
+        "controls": [each["sentence"] for each in metrics.get("control_details", {}).values()],
+        "control_details": metrics.get("control_details"),
+        "caveats": [each["kind"] for each in metrics["caveats"]],
         "candidates": metrics["folds"][0].get("candidates"),
         "seconds": round(time.perf_counter() - started),
     }
@@ -117,6 +121,8 @@ def main() -> None:
         cells = [[run(row, data_set, seed) for seed in arguments.seeds] for data_set in arguments.sets]
         transductive = "yes" if any(runs[0]["transductive"] for runs in cells) else "no"
         print(f"| {row} | {' | '.join(map(cell, cells))} | {transductive} |", flush=True)
+        for sentence in (sentence for runs in cells for sentence in runs[0].get("controls", ())):
+            print(sentence)
 
 
 if __name__ == "__main__":

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from eegheads.hub.wording import p_words
+
 _MOST_SUBJECTS = 12
 
 
@@ -26,7 +28,7 @@ def print_scores(metrics: dict[str, Any]) -> None:
     if metrics.get("verdict"):
         print(metrics["verdict"])
     if people := metrics.get("subject_level"):
-        print(f"One answer a person, for {people['subjects']} people (p = {people['p_value']:.2g} against chance):")
+        print(f"One answer a person, for {people['subjects']} people ({p_words(people['p_value'])} against chance):")
         rows = {
             name: [_number(people[name]), _span(people["interval"][name]), _number(chance)]
             for name, chance in people["chance_levels"].items()
@@ -52,6 +54,18 @@ def print_scores(metrics: dict[str, Any]) -> None:
             "\nBy subject:",
             named if len(each) <= _MOST_SUBJECTS else f"{each[0]:.2f} to {each[-1]:.2f}; see metrics.json",
         )
+    _print_rivals(metrics, next(iter(rows)))
+
+
+def _print_rivals(metrics: dict[str, Any], name: str) -> None:
+    if sets := metrics.get("per_dataset"):
+        levels = {key: own.get("subject_level", own) for key, own in sets.items()}
+        cells = {
+            key: [_number(own[name]), _span(own["interval"]), _number(own["chance"])] for key, own in levels.items()
+        }
+        _table(["by data set", "    95% interval", "chance"], cells)
+    if controls := metrics.get("control_details"):
+        print("", *(each["sentence"] for each in controls.values()), sep="\n")
     if details := metrics.get("calibration_details"):
         cells = {
             count: [_number(value), _span(details["interval"][count]), _number(details["alone"][count])]
@@ -62,10 +76,9 @@ def print_scores(metrics: dict[str, Any]) -> None:
             {f"{count} shots": row for count, row in cells.items()},
         )
     if tuned := metrics.get("tuned"):
-        name = next(iter(rows))
         print(f"\nShared model: {name} {_number(metrics[name])}. Tuned on each person: {_number(tuned[name])}.")
-        print(f"The change has a 95% interval of {_span(tuned['interval'])} (p = {tuned['p_value']:.2g}).")
+        print(f"The change has a 95% interval of {_span(tuned['interval'])} ({p_words(tuned['p_value'])}).")
     if confounds := metrics.get("confounds"):
-        alone, name = confounds.get("subject_level", confounds), next(iter(rows))
+        alone = confounds.get("subject_level", confounds)
         print(f"\nFrom {', '.join(confounds['columns'])} alone, with no EEG: {name} {_number(alone[name])}.")
         print(confounds["verdict"])

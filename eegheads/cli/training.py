@@ -41,6 +41,7 @@ def fit(
         str | None, Option(metavar="K,K,...", help="Also score after calibrating on K trials a class.")
     ] = None,
     confounds: Annotated[str | None, Option(metavar="NAME,...", help="Also score these columns without EEG.")] = None,
+    controls: Annotated[bool, Option("--controls", help="Also score without the eyes, and before the cue.")] = False,
     resume: Resume = True,
     log_with: LogWith = None,
     epochs: a.Epochs = None,
@@ -59,14 +60,14 @@ def fit(
 
     parts = {"backbone": backbone, "head": head, "adapter": adapter, "align": align, "adaptation": adaptation}
     plan = Recipe.load(recipe, a.with_flags(settings, **parts, epochs=epochs, seed=seed))
-    reading = a.cut_as_in([plan], reading) | {"filters": [plan.data.filter]}
+    reading = a.cut_as_in([plan], reading) | {"filters": [plan.data.filter] * (not controls)}
     test = test or (None if cv else official_test(data))
     trials, held_out = Trials.load(data, **reading), Trials.load(test, **reading) if test else None
     print(trials)
     model = building.build_model(plan, trials, task=task)
     split = split or (None if within_subject else "subject")
     protocol: dict[str, Any] = {"cv": a.parse_cv(cv), "split": split, "within_subject": within_subject, "fold": fold}
-    protocol |= {"refit": refit, "confounds": confounds or (), "shots": shots or ()}
+    protocol |= {"refit": refit, "confounds": confounds or (), "shots": shots or (), "controls": controls}
     with _resumable(out, resume, log_with) as job:
         finish(evaluation.fit(model, trials, plan, test=held_out, device=device, **protocol, **job), out)
 

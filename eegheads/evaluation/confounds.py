@@ -1,5 +1,6 @@
 """What columns such as age and sex predict without any EEG, and whether the EEG adds to that."""
 
+import re
 from collections.abc import Sequence
 from dataclasses import replace
 
@@ -7,20 +8,26 @@ import numpy as np
 from scipy import linalg, stats
 
 from eegheads.data.identity import Design
-from eegheads.data.metadata import column_of, is_missing, numbers_in
+from eegheads.data.metadata import as_numbers, column_of, is_missing, numbers_in
 from eegheads.data.splits import in_order
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.evaluation.protocol import Fold
 from eegheads.evaluation.tables import ALONE as ALONE
 from eegheads.evaluation.tables import GIVEN, predictions_of
+from eegheads.hub.wording import p_words
 from eegheads.models.base import Model
 from eegheads.tasks.base import Task
 from eegheads.tasks.predictions import Predictions
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
-_LEAST_IN_A_FOLD = 3
+_LEAST_IN_A_FOLD, _MOST_CODES = 3, 12
+_NAMES_A_KIND = re.compile(
+    r"(?<![a-z])(site|cent(er|re)|clinic|hospital|lab|dataset|study|cohort|batch|device|amplifier|scanner|cap|room"
+    r"|operator|technician|country|ethnicity|race|code|id)(?![a-z])",
+    re.IGNORECASE,
+)
 
 
 def check_confounds(names: Sequence[str], *data: Trials | None) -> None:
@@ -34,8 +41,22 @@ def check_confounds(names: Sequence[str], *data: Trials | None) -> None:
                 raise EEGHeadsError(f"The confound {name} has several values for each trial. Give it one.")
             if (gaps := np.array(list(map(is_missing, column.tolist())))).all():
                 raise EEGHeadsError(f"The confound {name} has no value. Fill it in, or drop it.")
+            if _are_codes(name, column, len(set(trials.subjects))):
+                notice(f"The numbers of the confound {name} were taken for categories, which need have no order.")
             if gaps.any():
                 notice(f"{listing(in_order(trials.subjects[gaps]), 5)} have no {name}; the training mean stands in.")
+
+
+def _are_codes(name: str, column: np.ndarray, people: int) -> bool:
+    """Whether whole numbers stand for kinds, by their name or as each of a few recurs. Two are alike either way."""
+    values = numbers_in(column)
+    codes = [] if values is None else np.unique(values[np.isfinite(values)])
+    few = len(codes) <= min(_MOST_CODES, people / 3)
+    return len(codes) > 2 and not np.any(np.mod(codes, 1)) and (few or bool(_NAMES_A_KIND.search(name)))
+
+
+def _as_kinds(column: np.ndarray) -> np.ndarray:
+    return np.array(["" if np.isnan(value) else f"code {value:.0f}" for value in as_numbers(column, "A confound")])
 
 
 def _encoded(known: np.ndarray, cells: np.ndarray, knots: int = 0) -> np.ndarray:
@@ -59,13 +80,16 @@ def confound_rivals(model: Model, fold: Fold, names: Sequence[str]) -> dict[str,
     """For each test trial: its confounds, and what a linear model of them alone, fitted in this fold, estimates."""
     task, development, test = model.task, fold.development, fold.test
     known, new = ([column_of(side.metadata, name) for name in names] for side in (development, test))
+    given = {GIVEN + name: column.astype(str) for name, column in zip(names, new, strict=True)}
+    for j, name in enumerate(names):
+        if _are_codes(name, np.concatenate([known[j], new[j]]), len({*development.subjects, *test.subjects})):
+            known[j], new[j] = _as_kinds(known[j]), _as_kinds(new[j])
     x, unseen = (np.hstack(list(map(_encoded, known, side))).astype(float) for side in (known, new))
     targets = task.targets(development)
     if Design.of(development.identity, targets).of_people:
         people = development.identity.groups("subject")
         x, targets = people.mean(x), people.first(targets)
     alone = predictions_of(test, task, task.linear_baseline(x, targets, unseen))
-    given = {GIVEN + name: column.astype(str) for name, column in zip(names, new, strict=True)}
     return {"confounds": replace(alone, columns=alone.columns | given)}
 
 
@@ -76,7 +100,8 @@ def eeg_p_value(predictions: Predictions, task: Task, design: Design) -> float |
     enters as a cubic spline, so that a model which merely reads age off the EEG gains nothing by a bend.
     """
     table, targets, people = predictions.columns, predictions.targets, predictions.people
-    columns = [column for key, column in table.items() if key.startswith(GIVEN)]
+    given = {key.removeprefix(GIVEN): column for key, column in table.items() if key.startswith(GIVEN)}
+    columns = [_as_kinds(cells) if _are_codes(name, cells, len(people)) else cells for name, cells in given.items()]
     knots = min(4, 1 + len(people) // (20 * len(columns)))
     folds = table["fold"][:, None] == np.unique(table["fold"])
     # Each fold's model has an offset of its own, which says nothing of any one person. Where a fold holds only a
@@ -107,5 +132,5 @@ def added_words(names: Sequence[str], p_value: float | None, adds: bool) -> str:
     if p_value is None:
         return f"There are too few subjects to tell whether the EEG adds anything to {columns}."
     if adds:
-        return f"The EEG adds to {columns} (p = {p_value:.2g})."
-    return f"The EEG adds nothing to {columns} that this study can show (p = {p_value:.2g})."
+        return f"The EEG adds to {columns} ({p_words(p_value)})."
+    return f"The EEG adds nothing to {columns} that this study can show ({p_words(p_value)})."

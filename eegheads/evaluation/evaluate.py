@@ -23,6 +23,7 @@ from eegheads.evaluation.provenance import call, provenance
 from eegheads.evaluation.results import Result, result_of
 from eegheads.evaluation.study import data_facts
 from eegheads.evaluation.tables import concatenate
+from eegheads.evaluation.verdicts import dataset_caveats
 from eegheads.hub.caveats import Caveat, tell
 from eegheads.hub.format import fingerprint
 from eegheads.models.adaptive import Adaptation
@@ -81,6 +82,7 @@ def evaluate(
     fold = Fold(0, trials[:0], given if used.adaptation == "online" else trials, people[:0], people)
     with placed(used, device):
         caveats = [*_known(model, given), *used._doubts(given, trials), *leak_caveats(given, task.strata(given))]
+        caveats += dataset_caveats(given, task)
         extras = [partial(_confounds_within, names=confounds)] if confounds else []
         outcome = score(used, fold, extras, 0, [member.backbone for member in model.members])
     lone = [Caveat(**each) for each in outcome.record.get("caveats", ())]

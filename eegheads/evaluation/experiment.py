@@ -11,7 +11,7 @@ from eegheads.evaluation.folds import run_folds
 from eegheads.evaluation.plan import Plan, Request
 from eegheads.evaluation.provenance import call, provenance
 from eegheads.evaluation.results import Result, result_of
-from eegheads.evaluation.tables import concatenate
+from eegheads.evaluation.tables import CONTROLS, concatenate
 from eegheads.hub.caveats import Caveat, tell
 from eegheads.models.base import Model
 from eegheads.tasks.base import Task
@@ -21,6 +21,8 @@ from eegheads.training.obeying import model_and_recipe
 from eegheads.training.recipes import Recipe
 from eegheads.utils.devices import Device, choose_device
 from eegheads.utils.progress import log as log
+
+_FOUND_AT_THE_END = ("rejection", "one_state", "changing_labels", "shots_on_blocks", *CONTROLS)
 
 
 def fit(
@@ -42,6 +44,7 @@ def fit(
     refit: bool = False,
     confounds: Sequence[str] = (),
     shots: Sequence[int] = (),
+    controls: bool = False,
     **settings: Any,
 ) -> Result:
     """Train a model by a recipe, and score it on groups of trials that it has not seen.
@@ -62,7 +65,7 @@ def fit(
         test: Separate labelled trials to score on, with the same channels and duration. All of `trials` then train.
         cv: The number of folds, or "loso" to hold out each group in turn, or such as "leave-8-out" to hold out that
             many at random in each fold. 0 trains on everything and gives no score.
-        split: The groups to hold out: "subject" (the default), "session", "run" or "block".
+        split: The groups to hold out: "subject" (the default), "dataset", "session", "run" or "block".
         within_subject: Train one model for each subject, and hold out their sessions or runs.
         fold: Run only the fold of this number, counted from 0. `merge_runs` joins the results.
         checkpoints: A folder for progress. The same call then goes on where a killed one stopped.
@@ -75,6 +78,8 @@ def fit(
         confounds: Columns of `trials.metadata`, such as age, to score without the EEG on the same folds.
         shots: Also score each held-out person after closed-form calibration on their first trials of each class, for
             each of these numbers of trials. The scores are `metrics["calibration"]`.
+        controls: Train and score each fold twice more: without what the eyes can give, and on the signal before the
+            cue. The scores are `metrics["controls"]`.
         **settings: Changes to the recipe, such as `epochs=5`, or `band=(8, 30)` in hertz. One that a built
             model contradicts is refused, and one that can have no effect gets a notice.
 
@@ -92,7 +97,7 @@ def fit(
     """
     if not isinstance(trials, Trials):
         raise EEGHeadsError(f"fit takes a model and then Trials, found {type(trials).__name__}. Use Trials.load.")
-    request = Request(test, cv, split, fold, within_subject, refit, confounds, shots)
+    request = Request(test, cv, split, fold, within_subject, refit, confounds, shots, controls)
     first = "model" if isinstance(model, Model) else repr(str(getattr(model, "name", model)))
     command = call("fit", first, "trials", recipe=recipe, task=task, **vars(request), **settings)
     model, recipe = model_and_recipe(model, trials, recipe, task, settings)
@@ -104,6 +109,6 @@ def fit(
         model, concatenate([each.table for each in outcomes]), [each.record for each in outcomes], plan.about
     )
     result.subject_models = {name: model if own is kept.model else own for name, own in personal.items()}
-    tell(Caveat(**each) for each in result.metrics["caveats"] if each["kind"] in ("rejection", "one_state"))
+    tell(Caveat(**each) for each in result.metrics["caveats"] if each["kind"] in _FOUND_AT_THE_END)
     result.held_out, result.provenance = kept.fold.test, provenance(command)
     return result

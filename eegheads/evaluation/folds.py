@@ -10,10 +10,11 @@ import numpy as np
 from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.data import splits
 from eegheads.data.trials import Trials
-from eegheads.errors import AdaptationNotice, FewTrialsNotice, listing, notice, unheard
+from eegheads.errors import AdaptationNotice, FewTrialsNotice, Notice, listing, notice, unheard
+from eegheads.evaluation.controls import Change
 from eegheads.evaluation.plan import Extra, Plan
 from eegheads.evaluation.protocol import Fold
-from eegheads.evaluation.tables import prediction_table, rival_columns
+from eegheads.evaluation.tables import prediction_table, predictions_of, rival_columns
 from eegheads.models.adaptation_checks import output_spread
 from eegheads.models.adaptive import MIN_TRIALS
 from eegheads.models.base import Model
@@ -53,6 +54,10 @@ def run_folds(plan: Plan, job: Job, memo: FeatureMemo | None) -> tuple[list[Outc
         sizes = f"training on {len(fold.development):,} trials, with {len(fold.test):,} held out"
         say(f"{fold.title} ({number} of {len(plan.folds)}): {sizes}")
         outcomes.append(outcome := run_fold(fold, plan, job.named(fold.title), memo))
+        for name, change in plan.changes.items() if len(fold.test) else ():
+            say(f"{fold.title}: the control {name}")
+            estimates = _controlled(fold, change, plan, job.named(f"{fold.title}, {name}"))
+            outcome.table |= rival_columns({name: predictions_of(fold.test, start.task, estimates)}, start.task)
         if fold.subject is not None and fold.refit == refit:
             personal.setdefault(fold.subject, outcome.model)
         if fold is not kept:
@@ -89,6 +94,21 @@ def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None) 
         outcome.record["caveats"] = [*map(asdict, training.caveats), *outcome.record.get("caveats", ())]
         outcome.record["warnings"] = list(map(str, training.caveats))
     return outcome
+
+
+def _controlled(fold: Fold, change: Change, plan: Plan, job: Job) -> np.ndarray:
+    """The estimates of a model that is trained and tested on what `change` leaves; NaN where it leaves nothing."""
+    estimates = np.full((len(fold.test), len(plan.start.labels)), np.nan)
+    with unheard(Notice):  # they were given for the whole model, or are about what was taken away
+        (development, kept), (test, scored) = change(fold.development), change(fold.test)
+        if scored.any() and kept.any():
+            changed = replace(
+                fold, development=development, test=test, groups=fold.groups[kept], test_groups=fold.test_groups[scored]
+            )
+            recipe = replace(plan.recipe, data=replace(plan.recipe.data, reject=None))
+            table = run_fold(changed, replace(plan, extras=[], recipe=recipe), job).table
+            estimates[scored] = plan.start.task.estimates_in(table)
+    return estimates
 
 
 def _output_spread(model: Model, trials: Trials, training: Training) -> list[float] | None:

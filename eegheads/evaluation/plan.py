@@ -6,6 +6,8 @@ from dataclasses import asdict, dataclass, replace
 from functools import partial
 from typing import Any, NotRequired, Self, TypedDict
 
+import numpy as np
+
 from eegheads.backbones.base import Backbone
 from eegheads.data.cache import key_of
 from eegheads.data.drop_log import without_facts
@@ -15,10 +17,12 @@ from eegheads.data.leaks import leak_caveats
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
 from eegheads.evaluation.confounds import check_confounds, confound_rivals
+from eegheads.evaluation.controls import Change, changes_for, numbered, usual_answers
 from eegheads.evaluation.protocol import Fold, Protocol
 from eegheads.evaluation.shots import checked_shots, shot_rivals
 from eegheads.evaluation.study import data_facts, model_facts
 from eegheads.evaluation.tuning import check_tuning, tuned_rivals
+from eegheads.evaluation.verdicts import dataset_caveats
 from eegheads.hub.caveats import tell
 from eegheads.hub.format import fingerprint
 from eegheads.models.base import Model
@@ -60,6 +64,7 @@ class Request:
     refit: bool = False
     confounds: Sequence[str] = ()
     shots: Sequence[int] = ()
+    controls: bool = False
 
     def __post_init__(self) -> None:
         if self.refit and (not self.cv or self.fold is not None):
@@ -82,6 +87,8 @@ class Plan:
     runs: list[Learned]
     #: Where tuning leaves each person's copy.
     tuned: dict[str, Model]
+    #: The controls for which each fold is trained again.
+    changes: dict[str, Change]
 
     @classmethod
     def of(cls, model: Model, trials: Trials, recipe: Recipe, request: Request) -> Self:
@@ -91,7 +98,9 @@ class Plan:
         protocol = Protocol.choose(trials, test, request.cv, request.split, request.within_subject)
         design = Design.of(trials.identity, task.targets(trials))
         request = replace(request, shots=checked_shots(request.shots, trials, protocol, recipe.data.adaptation))
-        tell(leaks := leak_caveats(trials, task.strata(trials)))
+        tell(leaks := [*leak_caveats(trials, task.strata(trials)), *dataset_caveats(trials, task)])
+        if request.controls:
+            trials, test = numbered(trials), test and numbered(test)
         given, trials = (trials, test), trials.with_filters(steps_for(model, recipe, trials.signal))
         if test is not None:  # wrong labels, channels or lengths are refused now, not after training
             task.targets(test := test.with_filters(trials.filters))
@@ -108,6 +117,8 @@ class Plan:
         recipe = _equipped(start, recipe, trials, design)
         asked = {key: getattr(request, key) for key in ("refit", "confounds", "shots")}
         settings = {key: asdict(getattr(recipe, key)) for key in ("data", "train", "pretrain")} | asdict(protocol)
+        changes, lacking = changes_for(trials, *given) if request.controls else ({}, {})
+        settings |= {"controls": True, "no_controls": lacking} if request.controls else {}
         about = About(
             recipe=recipe.name,
             settings=settings | {"folds": count} | (asked if any(asked.values()) else {}),
@@ -120,7 +131,7 @@ class Plan:
         )
         final = replace(protocol, cv=0).folds(trials, None) if request.refit else []
         folds += [replace(each, refit=True) for each in final]
-        return cls(start, recipe, protocol, folds, extras, about, learned_from(given[0]), tuned)
+        return cls(start, recipe, protocol, folds, extras, about, learned_from(given[0]), tuned, changes)
 
     def key(self) -> str:
         """The same only for a call that would do the same work."""
@@ -130,12 +141,14 @@ class Plan:
 def _extras(
     recipe: Recipe, protocol: Protocol, request: Request, folds: list[Fold], tuned: dict[str, Model]
 ) -> list[Extra]:
-    if request.confounds and protocol.cv == 0:
-        raise EEGHeadsError("--confounds compares held-out scores, and nothing is held out. Give --cv.")
+    if protocol.cv == 0 and (flag := "confounds" if request.confounds else "controls" * request.controls):
+        raise EEGHeadsError(f"--{flag} compares held-out scores, and nothing is held out. Give --cv.")
+    known_people = any(np.isin(fold.test.subjects, fold.development.subjects).any() for fold in folds)
     if recipe.train.tune_epochs:
         check_tuning(folds, protocol)
     extras: list[tuple[Any, Extra]] = [
         (request.confounds, partial(confound_rivals, names=request.confounds)),
+        (known_people or protocol.split not in ("subject", "dataset"), usual_answers),
         (request.shots, partial(shot_rivals, shots=request.shots)),
         (recipe.train.tune_epochs, partial(tuned_rivals, settings=recipe.train, copies=tuned)),
     ]
@@ -163,7 +176,17 @@ def _run_key(model: Model, recipe: Recipe, protocol: Protocol, request: Request,
     if isinstance(model, Network):
         parts = [model.backbone.origin.get("fingerprint"), *((p.name, p.options) for p in (model.backbone, model.head))]
     unseeded = replace(recipe, backbone={}, train=replace(recipe.train, seed=0))
-    return key_of(unseeded, protocol, content, parts, model.task.name, request.refit, request.confounds, request.shots)
+    return key_of(
+        unseeded,
+        protocol,
+        content,
+        parts,
+        model.task.name,
+        request.refit,
+        request.confounds,
+        request.shots,
+        request.controls,
+    )
 
 
 def _study(model: Model, trials: Trials, test: Trials | None) -> dict[str, Any]:

@@ -14,6 +14,7 @@ from eegheads.errors import EEGHeadsError
 from eegheads.evaluation.provenance import PROVENANCE
 from eegheads.evaluation.scores import run_scores
 from eegheads.evaluation.tables import per_recording, per_subject, predictions_in, to_csv
+from eegheads.evaluation.verdicts import design_caveats
 from eegheads.hub.caveats import KINDS, Caveat, in_public, is_leak
 from eegheads.hub.format import WEIGHTS
 from eegheads.models.base import Model
@@ -24,6 +25,7 @@ from eegheads.utils.files import subject_folder, together, write_text
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
+_PLANNED = ("same_names", "dataset_gives_label")
 
 
 @dataclass
@@ -105,11 +107,11 @@ def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: 
     """Score a table of held-out predictions, and note the outcome in the model for its card."""
     predictions, settings = predictions_in(table, model.task), about["settings"]
     design = Design.of(predictions.identity, predictions.targets, settings["split"])
-    scores = run_scores(predictions, model.task, design, settings.get("confounds", ()))
-    caveats = [Caveat("known_people")] * (design.of_people and design.split != "subject")
-    caveats += [
-        Caveat("task", {"text": text}) for text in (len(predictions) and model.task.metrics.caveats(predictions)) or ()
-    ]
+    scores = run_scores(predictions, model.task, design, settings.get("confounds", ()), settings.get("no_controls"))
+    caveats: list[Caveat] = []
+    if len(predictions):
+        caveats += design_caveats(scores, predictions, design)
+        caveats += [Caveat("task", {"text": text}) for text in model.task.metrics.caveats(predictions)]
     caveats += [*_of_folds(records, settings), *_of_plan(about)]
     kinds, warnings = {each.kind for each in caveats}, [each for each in caveats if KINDS[each.kind].warning]
     words = [
@@ -145,7 +147,7 @@ def _of_plan(about: Mapping[str, Any]) -> list[Caveat]:
     """Those that were known before any fold. A merge has them from its first run, among others."""
     earlier = [Caveat("earlier_leak", {"text": text}) for text in about.get("leaks", ())]
     found = [Caveat(**each) for each in about["caveats"]] if "caveats" in about else earlier
-    return found if "folds" not in about else [each for each in found if is_leak(each) or each.kind == "same_names"]
+    return found if "folds" not in about else [each for each in found if is_leak(each) or each.kind in _PLANNED]
 
 
 def _of_folds(records: list[dict[str, Any]], settings: dict[str, Any]) -> Iterator[Caveat]:
@@ -161,15 +163,19 @@ def _of_folds(records: list[dict[str, Any]], settings: dict[str, Any]) -> Iterat
     if familiar := sorted(set(gathered("seen_by_backbone"))):
         yield Caveat("seen_by_backbone", {"subjects": familiar})
     yield from (Caveat(key) for key in ("used_rest", "rest_from_test") if any(each.get(key) for each in records))
+    if sampled := [record["trials_searched"] for record in records if record.get("sampled")]:
+        yield Caveat("sampled", {"trials": max(sampled)})
     if count := sum(record["duplicate_trials"] for record in records):
         yield Caveat("duplicate_trials", {"count": count})
     yield from rejection_caveats(record["rejected"] for record in records if "rejected" in record)
-    for kind in ("one_state", "one_state_online"):
-        if lone := [
-            name for each in gathered("caveats") if each["kind"] == kind for name in each["facts"]["recordings"]
-        ]:
-            yield Caveat(kind, {"recordings": list(dict.fromkeys(lone))})
+    yield from _lone(gathered("caveats"))
     yield from _eyes(gathered("caveats"), gathered("warnings"), len(records))
+
+
+def _lone(caveats: list[dict[str, Any]]) -> Iterator[Caveat]:
+    for kind in ("one_state", "one_state_online"):
+        if names := [name for each in caveats if each["kind"] == kind for name in each["facts"]["recordings"]]:
+            yield Caveat(kind, {"recordings": list(dict.fromkeys(names))})
 
 
 def _eyes(caveats: list[dict[str, Any]], texts: list[str], folds: int) -> Iterator[Caveat]:

@@ -1,11 +1,15 @@
 """The facts that a methods section needs: what the data were, and what the model was."""
 
 import json
+import re
+from collections import Counter
 from typing import Any
 
 import numpy as np
 
 from eegheads.data.identity import Design
+from eegheads.data.metadata import is_missing, numbers_in
+from eegheads.data.tables import column_key
 from eegheads.data.trials import Trials
 from eegheads.layers.domains import per_domain
 from eegheads.layers.part import Part
@@ -13,6 +17,7 @@ from eegheads.models.base import Model
 from eegheads.tasks.base import Task
 
 _LONGEST_OPTION = 40
+_AGE_AND_SEX = r"age(_?\(?(in_)?(years?|y|yrs)\)?)?", r"sex|gender"
 
 
 def data_facts(trials: Trials, task: Task | None = None) -> dict[str, Any]:
@@ -42,7 +47,27 @@ def data_facts(trials: Trials, task: Task | None = None) -> dict[str, Any]:
         facts["subjects_by_class" if of_people else "trials_by_class"] = dict(
             zip(map(str, task.labels), sizes, strict=True)
         )
+        if of_people and (groups := _groups(trials.identity.groups("subject").first(trials), counted, task.labels)):
+            facts["groups"] = groups
     return facts
+
+
+def _groups(people: Trials, classes: np.ndarray, labels: list[Any]) -> dict[str, Any]:
+    """The ages and sexes in each class, as far as columns of those names give them."""
+    columns = {column_key(key): column for key, column in people.metadata.items() if column.ndim == 1}
+    age, sex = (next((columns[key] for key in columns if re.fullmatch(words, key)), None) for words in _AGE_AND_SEX)
+    ages, found = None if age is None else numbers_in(age), {}
+    for number, label in enumerate(labels) if ages is not None or sex is not None else ():
+        own = classes == number
+        years = np.empty(0) if ages is None else ages[own & np.isfinite(ages)]
+        sexes = () if sex is None else (str(cell).strip().upper() for cell in sex[own] if not is_missing(cell))
+        found[str(label)] = {
+            "people": int(own.sum()),
+            "age": float(years.mean()) if len(years) else None,
+            "age_deviation": float(years.std(ddof=1)) if len(years) > 1 else None,
+            "sexes": dict(sorted(Counter(sexes).items())),
+        }
+    return found
 
 
 def model_facts(model: Model) -> dict[str, Any]:

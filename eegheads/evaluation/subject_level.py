@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
-from eegheads.evaluation.statistics import ALPHA, confidence_interval, paired_p_values
+from eegheads.evaluation.statistics import ALPHA, paired_p_values
 from eegheads.tasks.base import Task
 from eegheads.tasks.metrics import mean_over
 from eegheads.tasks.predictions import Predictions
@@ -13,7 +13,7 @@ from eegheads.tasks.subjects import mean_of
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
-_DRAWS, _ENOUGH_SUBJECTS = 2000, 6
+_DRAWS = 2000
 
 
 def resampling_weights(targets: np.ndarray) -> np.ndarray:
@@ -90,21 +90,3 @@ def _p_value(people: Predictions, task: Task) -> float:
     two_sided = task.metrics.chance_p_value(people) or paired_p_values(own - blind)[1]
     lead = mean_of(blind - own if task.less_is_better else own - blind)
     return 1.0 if two_sided >= 1 else two_sided / 2 if lead > 1e-12 else 1 - two_sided / 2
-
-
-def doubt(scores: dict[str, Any], predictions: Predictions, task: Task) -> str | None:
-    """A sentence if the model does not beat chance, or does so by no more than noise."""
-    level = scores.get("subject_level", scores)
-    value, chance, sign = level[task.headline], level["chance"], -1 if task.less_is_better else 1
-    figures = f"{task.headline.replace('_', ' ').replace('mae', 'MAE')} {value:.3f} against {chance:.3f}"
-    if sign * (value - chance) <= 1e-9:
-        return f"The model found nothing: it does not beat {task.chance_words} ({figures})."
-    if "p_value" in level:
-        doubtful, figures = level["p_value"] >= ALPHA, f"{figures}, p = {level['p_value']:.2f}"
-    else:
-        own, blind = task.metrics.terms(predictions)
-        interval = confidence_interval(sign * (own - blind)) if len(own) >= _ENOUGH_SUBJECTS else None
-        doubtful = interval is not None and interval[0] <= 0
-    if doubtful:
-        return f"The model found nothing certain: it does not beat {task.chance_words} by more than noise ({figures})."
-    return None

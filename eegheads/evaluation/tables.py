@@ -19,8 +19,9 @@ from eegheads.utils.moved import old_arguments, old_names
 __getattr__ = old_names(__name__)
 #: What starts the name of a confound, of an estimate from the confounds alone, and of one from a person's own copy.
 GIVEN, ALONE, TUNED = "confound_", "confounds_", "tuned_"
+CONTROLS = ("usual_answer", "without_eyes", "before_the_cue")
 #: The rivals whose columns are bare estimates, with no answers: they have NaN where a trial is not scored.
-_SHOTS = re.compile(r"(shots|alone)\d+(?=_|$)")
+_BARE = re.compile(rf"((shots|alone)\d+|{'|'.join(CONTROLS)})(?=_|$)")
 
 
 def concatenate(tables: Sequence[Table]) -> Table:
@@ -36,6 +37,7 @@ def rival(table: Table, prefix: str) -> Table:
 @old_arguments(classes="task", probabilities="estimates")
 def prediction_table(trials: Trials, task: Task | Sequence[Any], estimates: np.ndarray) -> Table:
     return {
+        **({} if trials.datasets is None else {"dataset": np.asarray(trials.datasets, str)}),
         "recording": trials.recordings,
         "subject": np.asarray(trials.subjects, str),
         "session": trials.sessions,
@@ -56,7 +58,7 @@ def rival_columns(rivals: Mapping[str, Predictions], task: Task) -> Table:
     table: Table = {}
     for name, each in rivals.items():
         bare = dict(zip(task.labels, each.estimates.T, strict=True))
-        own = bare if _SHOTS.match(name) else task.estimate_columns(each.estimates)
+        own = bare if _BARE.match(name) else task.estimate_columns(each.estimates)
         table |= {key: column for key, column in each.columns.items() if key.startswith(GIVEN)}
         table |= {f"{name}_{key}": column for key, column in own.items()}
     return table
@@ -65,8 +67,8 @@ def rival_columns(rivals: Mapping[str, Predictions], task: Task) -> Table:
 def predictions_in(table: Table, task: Task) -> Predictions:
     """`Task.from_table` with the rivals that `rival_columns` wrote."""
     own, found = task.from_table(table), {}
-    for name in dict.fromkeys(key.partition("_")[0] for key in table):
-        if _SHOTS.match(name):
+    for name in dict.fromkeys(bare[0] if (bare := _BARE.match(key)) else key.partition("_")[0] for key in table):
+        if _BARE.match(name):
             found[name] = np.stack([table[f"{name}_{label}"] for label in task.labels], 1)
         elif f"{name}_" in (ALONE, TUNED):
             found[name] = task.estimates_in(rival(table, f"{name}_"))
@@ -111,6 +113,6 @@ def read_cell(column: str, text: str) -> Any:
     """The inverse of `to_csv` for one cell."""
     if column in ("fold", "seed"):
         return int(text)
-    if column in ("onset", "end") or re.match(r"(p|confounds_p|tuned_p|shots\d+|alone\d+)_", column):
+    if column in ("onset", "end") or re.match(r"(p|confounds_p|tuned_p)_", column) or _BARE.match(column):
         return float(text or "nan")
     return text[1:] if text.startswith("'") and to_cell(text[1:]) == text else text

@@ -10,7 +10,7 @@ from eegheads.errors import EEGHeadsError, first_line
 from eegheads.hub.citations import own_reference, references
 from eegheads.hub.format import models_in
 from eegheads.hub.privacy import ROSTER
-from eegheads.hub.wording import ALIGNMENTS, counted, filters_in_words, joined, spelled, version
+from eegheads.hub.wording import ALIGNMENTS, counted, filters_in_words, joined, p_words, spelled, version
 from eegheads.utils import resources
 from eegheads.utils.files import read_text
 
@@ -167,6 +167,7 @@ def render_card(
         joined=joined,
         counted=counted,
         spelled=spelled,
+        p_words=p_words,
         **score,
     )
 

@@ -75,6 +75,40 @@ KINDS = {
         public=_LEAK,
         warning=True,
     ),
+    "sampled": Kind(
+        "The search trained on a sample of at most {trials:,} of the training trials, as its budget allows."
+    ),
+    "usual_answer": Kind(
+        "Each person's usual answer scores {score:.3f} with no EEG, so recognising people can give this score.",
+        warning=True,
+    ),
+    "without_eyes": Kind(
+        "The score falls to {score:.3f} without slow activity and the frontal electrodes, so much of it may come from "
+        "the eyes, or from slow responses of the brain.",
+        warning=True,
+    ),
+    "before_the_cue": Kind(
+        "The signal before the cue already scores {score:.3f}, so the labels follow time or can be foreseen, and drift "
+        "can give part of the score.",
+        warning=True,
+    ),
+    "shots_on_blocks": Kind(
+        "The labels come in blocks, so the trials that calibrate are neighbours in time of those that are scored. "
+        "Drift alone can then give the gain from the shots.",
+        warning=True,
+    ),
+    "changing_labels": Kind(
+        "Most people have one label, but that of {subjects} changes, as between two visits. There is therefore no "
+        "score of one answer a person. To get one, keep one visit of each.",
+        public="The label of a few people changes, so there is no score of one answer a person.",
+        warning=True,
+    ),
+    "dataset_gives_label": Kind(
+        "The data set alone ({datasets}) explains {share:.0%} of the variance of the labels, so a model can score by "
+        "recognising the equipment or the site. Read the score of each set.",
+        public="The data set alone gives part of the label, so a model can score by recognising the site.",
+        warning=True,
+    ),
     "rejection": Kind(
         "The share of training trials that were rejected follows the label ({shares}). Artefacts then differ between "
         "the classes, so a model may read them, and it has learned from an unusual part of some class.",

@@ -11,6 +11,8 @@ _METRICS = {
     "r2": "R²",
     "auroc": "AUROC",
     "auc_pr": "AUC-PR",
+    "ppv": "positive predictive value",
+    "npv": "negative predictive value",
     "pearson_r": "Pearson's r",
 }
 ALIGNMENTS = {"ea": "Euclidean alignment", "stma": "spatio-temporal Monge alignment"}
@@ -22,6 +24,15 @@ def version() -> str:
 
 def spelled(metric: str) -> str:
     return _METRICS.get(metric, metric.replace("_", " ").replace("f1", "F1"))
+
+
+def p_bound(p: float) -> str:
+    """Our tests draw 20,000 times and may be corrected for ten pairs, so they resolve nothing under a thousandth."""
+    return "< 0.001" if p < 0.001 else f"{p:.2g}"
+
+
+def p_words(p: float) -> str:
+    return f"p {'= ' * (p >= 0.001)}{p_bound(p)}"
 
 
 def counted(count: int, noun: str) -> str:

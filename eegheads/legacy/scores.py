@@ -8,8 +8,9 @@ from eegheads.data.identity import Design
 from eegheads.evaluation import confounds, tuning
 from eegheads.evaluation.protocol import Fold
 from eegheads.evaluation.shots import calibration_scores, shot_rivals
-from eegheads.evaluation.subject_level import doubt, person_scores
+from eegheads.evaluation.subject_level import person_scores
 from eegheads.evaluation.tables import predictions_in, rival_columns
+from eegheads.evaluation.verdicts import doubt
 from eegheads.models.blend import Blend
 from eegheads.tasks.base import Table, Task
 from eegheads.tasks.classification import as_task

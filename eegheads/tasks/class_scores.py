@@ -16,12 +16,13 @@ from eegheads.utils.moved import old_names
 __getattr__ = old_names(__name__)
 _DRAWS = 20_000
 METRICS = ("balanced_accuracy", "accuracy", "kappa", "weighted_f1", "auroc", "auc_pr")
+CLASS_MEASURES = ("sensitivity", "specificity", "auroc", "ppv", "npv")
 
 
 def _units(targets: np.ndarray, subjects: np.ndarray) -> list[np.ndarray]:
     """The sets of trials that are scored apart: each subject's if everyone has two classes or more, else all as one."""
     people = Groups(subjects)
-    own = np.split(people.index.argsort(kind="stable"), people.sizes.cumsum()[:-1])
+    own = people.rows()
     return own if all(np.ptp(targets[rows]) for rows in own) else [np.arange(len(targets))]
 
 
@@ -124,12 +125,14 @@ def ranking_curve(positive: np.ndarray, scores: np.ndarray, weights: np.ndarray)
 @np.errstate(invalid="ignore", divide="ignore")
 def by_class(targets: np.ndarray, probabilities: np.ndarray, weights: np.ndarray) -> dict[str, dict[int, np.ndarray]]:
     """Each class against the rest, for each row of `weights` (draws, trials)."""
-    found: dict[str, dict[int, np.ndarray]] = {"sensitivity": {}, "specificity": {}, "auroc": {}, "auc_pr": {}}
+    found: dict[str, dict[int, np.ndarray]] = {name: {} for name in (*CLASS_MEASURES, "auc_pr")}
     for c in np.unique(targets).tolist():
         positive, said = targets == c, probabilities.argmax(1) == c
         hits, alarms = ranking_curve(positive, probabilities[:, c], weights)
         found["sensitivity"][c] = weights @ (positive & said) / hits[:, -1]
         found["specificity"][c] = weights @ (~positive & ~said) / alarms[:, -1]
+        found["ppv"][c] = weights @ (positive & said) / (weights @ said)
+        found["npv"][c] = weights @ (~positive & ~said) / (weights @ ~said)
         found["auroc"][c] = np.trapezoid(hits, alarms) / (hits[:, -1] * alarms[:, -1])
         found["auc_pr"][c] = (np.diff(hits) * np.nan_to_num(hits / (hits + alarms))[:, 1:]).sum(1) / hits[
             :, -1

@@ -12,7 +12,7 @@ from eegheads.data.metadata import as_numbers, is_missing
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing
 from eegheads.tasks.base import TASKS, Table, Words
-from eegheads.tasks.class_scores import ClassMetrics, as_classes, by_class, swapping_p_value
+from eegheads.tasks.class_scores import CLASS_MEASURES, ClassMetrics, as_classes, by_class, swapping_p_value
 from eegheads.tasks.classification import Classification
 from eegheads.tasks.metrics import Metrics, each_label
 from eegheads.tasks.multi_output import SeveralTargets
@@ -47,8 +47,7 @@ class _LabelMetrics(ClassMetrics):
     def details(self, predictions: Predictions, weights: np.ndarray) -> dict[str, dict[Any, np.ndarray]]:
         each = ((one, weights[:, rows]) for rows, one in each_label(predictions) if (one.targets == 1).any())
         found = {one.labels[0]: by_class(*as_classes(one), own) for one, own in each}
-        measures = ("sensitivity", "specificity", "auroc")
-        return {name: {label: own[name][1] for label, own in found.items()} for name in measures}
+        return {name: {label: own[name][1] for label, own in found.items()} for name in CLASS_MEASURES}
 
 
 @TASKS.register("multilabel")

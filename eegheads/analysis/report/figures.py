@@ -163,6 +163,23 @@ def shots(scores: dict[str, float], details: dict[str, Any], metric: str) -> Fig
     return figure
 
 
+@picture
+def controls(metrics: dict[str, Any], metric: str) -> Figure:
+    """Each control with the paired interval of its distance from the model's score."""
+    rows, score = {k: v for k, v in metrics["control_details"].items() if "difference" in v}, metrics[metric]
+    figure, ((axes,),) = canvas(8.4, 1.4 + 0.45 * len(rows))
+    axes.plot(metrics["interval"][metric] or [score] * 2, [0, 0], score, 0, "o", color="black")
+    for row, (name, own) in enumerate(rows.items(), start=1):
+        value = metrics["controls"][name]
+        ends = np.add(own["difference_interval"] or [own["difference"]] * 2, value - own["difference"])
+        axes.plot(ends, [row, row], value, row, "o", color=ACCENT)
+    axes.axvline(metrics["chance"], color=INK, linestyle="--")
+    axes.axvline(score, color=INK, linestyle=":")
+    axes.set_yticks(range(len(rows) + 1), ["the whole model", *map(spelled, rows)])
+    axes.set(xlabel=spelled(metric), ylim=(len(rows) + 0.5, -0.5))
+    return figure
+
+
 def _scatter(axes: Axes, points: np.ndarray, names: np.ndarray, title: str) -> None:
     groups = np.unique(names)
     colours = matplotlib.colormaps["tab10" if len(groups) <= 10 else "tab20"]

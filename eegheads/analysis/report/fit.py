@@ -79,6 +79,8 @@ def _pictures(result: Result) -> dict[str, Picture]:
             )
     if details := metrics.get("calibration_details"):
         pictures["shots"] = figures.shots(metrics["calibration"], details, task.headline)
+    if any(score is not None for score in metrics.get("controls", {}).values()):
+        pictures["controls"] = figures.controls(metrics, task.headline)
     if curves := [fold for fold in metrics["folds"] if fold["history"]]:
         pictures["curves"] = figures.learning_curves(curves, task.headline)
     if result.held_out is not None and len(result.held_out) > 2:

@@ -10,6 +10,13 @@ from eegheads.hub.wording import counted, filters_in_words, is_filter, joined
 from eegheads.tasks.base import TASKS
 
 Facts = dict[str, Any]
+_CONTROLS = {
+    "usual_answer": "As a control without EEG, each person was given their usual label in the training data.",
+    "without_eyes": "As a control for eye movements, the model was trained and scored again on the same folds, with "
+    "all activity below 8 Hz projected out and any electrodes of the rows Fp, AF and F set to zero.",
+    "before_the_cue": "As a control for labels that follow time, the model was trained and scored again on the same "
+    "folds, on the signal before each cue.",
+}
 _ONE_ANSWER = "As each person had one label, the model's estimates for their trials were averaged into one answer."
 
 
@@ -213,12 +220,13 @@ def _scoring(metrics: Facts, methods: Methods) -> list[str]:
     elif any(metrics.get("interval", {}).values()):
         found.append("Its 95% interval was Student's, with subjects as the independent units.")
     if confounds := metrics.get("confounds"):
+        how = "by cross-validation" if metrics["settings"].get("evaluated") else "on the same folds"
         found.append(
-            f"A linear model of {joined(confounds['columns'])} alone was scored {'by cross-validation' if metrics['settings'].get('evaluated') else 'on the same folds'}. "
-            "Whether the EEG "
+            f"A linear model of {joined(confounds['columns'])} alone was scored {how}. Whether the EEG "
             f"added to it was tested by the generalised covariance measure{methods.cite('gcm')}, one-sided at 0.025, "
             "with numeric confounds entering as cubic splines."
         )
+    found += [_CONTROLS[name] for name, score in metrics.get("controls", {}).items() if score is not None]
     if metrics.get("calibration_details"):
         found.append(
             f"To measure calibration, ridge regressions on each held-out person's first "

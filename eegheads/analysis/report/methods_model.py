@@ -139,7 +139,7 @@ def _search(metrics: Facts, methods: Methods) -> list[str]:
     for backbone, checkpoint, head, solver in kinds:
         if solver == "ridge":
             name = _features(backbone) or f"the frozen backbone {checkpoint or backbone} with the {head} head"
-            solved[name + methods.cite(backbone, checkpoint, head)] = 0
+            solved[name + methods.cite(backbone, checkpoint, None if _features(backbone) else head)] = 0
         else:
             networks.append(f"{backbone}{methods.cite(backbone, checkpoint)} with the {head} head{methods.cite(head)}")
     alignments = [_aligned(name, methods) for name in dict.fromkeys(row.get("alignment") for row in rows) if name]

@@ -11,14 +11,14 @@ from eegheads.analysis.report.figures import Picture, inline
 from eegheads.analysis.report.prose import Methods, opening
 from eegheads.analysis.report.sheets import Sheet, shown
 from eegheads.errors import listing, notice
-from eegheads.hub.wording import counted, spelled
+from eegheads.hub.wording import counted, p_words, spelled
 from eegheads.utils.files import together, write_text
 
 # The templates escape everything, so a user's text stays text.
 _PAGES = Environment(
     loader=FileSystemLoader(Path(__file__).with_name("pages")), autoescape=True, undefined=StrictUndefined
 )
-_PAGES.filters |= {"spelled": spelled, "opening": opening, "counted": counted, "shown": shown}
+_PAGES.filters |= {"spelled": spelled, "opening": opening, "counted": counted, "shown": shown, "p_words": p_words}
 _PAGES.filters |= {kind: lambda value, kind=kind: shown(value, kind) for kind in ("score", "span", "p")}
 
 

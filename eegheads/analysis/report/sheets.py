@@ -7,6 +7,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from eegheads.evaluation.tables import to_cell
+from eegheads.hub.wording import p_bound
 
 #: How each kind of column shows a value on the page. The CSV file has the value itself.
 FORMATS: dict[str, Callable[[Any], str]] = {
@@ -14,7 +15,7 @@ FORMATS: dict[str, Callable[[Any], str]] = {
     "text": str,
     "score": "{:z.3f}".format,
     "span": lambda ends: "{:z.3f} to {:z.3f}".format(*ends),
-    "p": "{:.2g}".format,
+    "p": p_bound,
     "share": "{:.0%}".format,
     "bar": "{:.0%}".format,
     "count": "{:,}".format,

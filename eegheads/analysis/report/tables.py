@@ -85,6 +85,43 @@ def of_fit(metrics: Facts, headline: str, provenance: Facts) -> dict[str, Sheet]
         )
     if "candidates" in metrics["folds"][0]:
         found["candidates"] = _candidates(metrics["folds"], headline)
+    return found | _of_study(metrics, headline)
+
+
+def _of_study(metrics: Facts, headline: str) -> dict[str, Sheet]:
+    found, score = {}, {opening(spelled(headline)): "score", _INTERVAL: "span"}
+    if groups := (metrics.get("study") or {}).get("data", {}).get("groups"):
+        found["groups"] = Sheet(
+            {"Group": "name", "People": "count", "Mean age": "number", "Its deviation": "number", "Sexes": "text"},
+            [
+                (
+                    name,
+                    own["people"],
+                    own["age"],
+                    own["age_deviation"],
+                    ", ".join(f"{n} {sex}" for sex, n in own["sexes"].items()) or None,
+                )
+                for name, own in groups.items()
+            ],
+        )
+    if sets := metrics.get("per_dataset"):
+        levels = ((name, own["subjects"], own.get("subject_level", own)) for name, own in sets.items())
+        found["datasets"] = Sheet(
+            {"Data set": "name", "People": "count", **score, "Chance": "score"},
+            [(name, people, own[headline], own["interval"], own["chance"]) for name, people, own in levels],
+        )
+    if controls := metrics.get("control_details"):
+        found["controls"] = Sheet(
+            {"Control": "name", **score, "Less the model's": "score", "Paired interval": "span"},
+            [
+                (
+                    opening(spelled(name)),
+                    metrics["controls"][name],
+                    *map(own.get, ("interval", "difference", "difference_interval")),
+                )
+                for name, own in controls.items()
+            ],
+        )
     return found
 
 
