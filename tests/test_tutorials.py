@@ -150,4 +150,5 @@ def test_an_outside_cohort(follow, hub):
         c["kind"] for c in plain["caveats"]
     }
     assert not any(b"ours0" in content for content in hub.files("me/motor-head").values())
-    assert portable["caveats"] == [] and portable["balanced_accuracy"] > max(0.8, plain["balanced_accuracy"])
+    assert [caveat["kind"] for caveat in portable["caveats"]] == ["adapted_offline"]
+    assert portable["balanced_accuracy"] > max(0.8, plain["balanced_accuracy"])

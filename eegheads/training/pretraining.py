@@ -160,7 +160,10 @@ def pretrain_encoder(
     with seeded(recipe.train.seed):
         objective = Reconstruction(encoder.backbone, encoder.prepare(trials), recipe, held_out)
     if next(encoder.backbone.parameters(), None) is None:
-        notice(f"The backbone {encoder.backbone.name} has no weights, so pretraining cannot change its features.")
+        notice(
+            f"The backbone {encoder.backbone.name} has no weights, so pretraining cannot change its features. "
+            "Set pretrain.epochs=0."
+        )
     history = minimize(objective, job)
     if not learned_something(history):
         notice(verdict(history))

@@ -12,7 +12,7 @@ import torch
 from numpy.testing import assert_allclose, assert_array_equal
 from recordings import CUT, write_edf, write_npz, write_tree
 
-from eegheads import EEGClassifier, EEGHeadsError, Notice, Trials, fit
+from eegheads import AdaptationNotice, EEGClassifier, EEGHeadsError, Notice, Trials, fit
 from eegheads.data.simulate import simulate
 from eegheads.geometry import lorentz
 from eegheads.training.batches import domain_batches
@@ -79,7 +79,7 @@ def test_predict_adapts_says_so_and_forgets(model, stranger):
     torch.testing.assert_close(state(model), before, atol=0, rtol=0)
     assert not np.allclose(offline, model.predict_proba(stranger, "none"), atol=1e-3)
     model.adapt(stranger)
-    with warnings.catch_warnings(action="error", category=Notice):
+    with warnings.catch_warnings(action="error", category=AdaptationNotice):
         assert_array_equal(model.predict_proba(stranger), offline)
 
 

@@ -7,7 +7,8 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from eegheads import AdaptationNotice, FewTrialsNotice, Model, Notice, build_model, fit, simulate
+from eegheads import AdaptationNotice, Model, Notice, build_model, fit, simulate
+from eegheads.errors import FewTrialsNotice
 from eegheads.hub.privacy import decode_names, encode_names, rosters, without_people
 
 PLAIN = simulate(subjects=3, trials_each=8, seconds=1)

@@ -12,6 +12,7 @@ from tiny_models import around, shake, tiny
 from eegheads import AutoBackbone, AutoHead, Blend, EEGClassifier, EEGHeadsError, EEGRegressor, Model, fit, simulate
 from eegheads.errors import Notice
 from eegheads.heads.base import HEADS
+from eegheads.models.drift import summary_of
 
 pytestmark = pytest.mark.filterwarnings("error:The head:eegheads.errors.Notice")
 TRIALS = simulate(subjects=3, trials_each=8, seconds=1, sfreq=200)
@@ -48,7 +49,7 @@ def rich():
     model.calibrate(TRIALS.with_filters(probe().filters))
     model.backbone.scale.copy_(labram().scale)
     shake(*(parameter for parameter in model.parameters() if parameter.requires_grad))
-    model.adaptation, model.summary, model.evaluation = "none", {"amplitude": 1.0}, {"recipe": "own"}
+    model.adaptation, model.summary, model.evaluation = "none", summary_of(model, TRIALS), {"recipe": "own"}
     return model.eval()
 
 
