@@ -123,22 +123,48 @@ def _alike(trials: Trials, percent: int) -> set[str]:
     for number, own in enumerate(spectra):
         others = np.flatnonzero(people != people[number])
         nearest = others[np.square(spectra[others] - own).sum(1).argsort()[:_NEIGHBOURS]]
-        probes = waves(number)
-        probes = probes[np.unique([0, len(probes) // 2, len(probes) - 1])]
-        pairs |= {" and ".join(sorted(people[[number, other]])) for other in nearest if _occurs(probes, waves(other))}
+        mine = waves(number)
+        pairs |= {" and ".join(sorted(people[[number, other]])) for other in nearest if _occurs(mine, waves(other))}
     return pairs
 
 
-def _occurs(probes: np.ndarray, waves: np.ndarray) -> bool:
-    """Both sides are whitened and cut down to their signs, so that neither hum nor a spike can pass for a match."""
-    flat = waves.ravel()
+def _occurs(own: np.ndarray, other: np.ndarray) -> bool:
+    """Whether a piece of the first, middle or last window of `own` is in `other`, and is no artefact that recurs.
+
+    Both sides are whitened and cut down to their signs, so that neither hum nor a spike can pass for a match.
+    """
+    flat = other.ravel()
     lags = np.array([flat[: len(flat) - lag] @ flat[lag:] for lag in range(_ORDER + 1)])
     if not lags[0]:
         return False
     whitener = np.r_[1, -linalg.solve_toeplitz(np.r_[lags[0] * (1 + 1e-4), lags[1:-1]], lags[1:])]
-    probes, waves = (np.sign(signal.lfilter(whitener, 1, x)[:, _ORDER:]) for x in (probes, waves))
-    # A shifted copy may straddle two windows, so half a window is looked for.
-    probes = probes[:, : max(probes.shape[1] // 2, min(128, probes.shape[1]))]
-    best = np.abs(signal.fftconvolve(waves.ravel()[None], probes[:, ::-1], "valid", axes=1)).max(1) / probes.shape[1]
-    varied = np.abs(probes.mean(1)) < 0.5
-    return bool((varied & (best > max(0.7, min(0.99, 7 / probes.shape[1] ** 0.5)))).any())
+
+    def whitened(x: np.ndarray) -> np.ndarray:
+        return signal.lfilter(whitener, 1, x)[:, _ORDER:]
+
+    rows, width = np.unique([0, len(own) // 2, len(own) - 1]), own.shape[1] - _ORDER
+    length = max(width // 2, min(128, width))  # a shifted copy may straddle two windows, so half of one is looked for
+    probes, theirs = np.sign(whitened(own[rows]))[:, :length], whitened(other)
+    least = max(0.7, min(0.99, 7 / length**0.5))
+    for row, probe, match in zip(rows, probes, _matches(probes, theirs), strict=True):
+        if abs(probe.mean()) < 0.5 and (best := match.max()) > least:
+            # A true copy agrees far better than an artefact does with itself, since the EEG under that changes.
+            rival = max(0.75 * least, 1 - 4 * (1 - best) - 16 / length)
+            places = (whitened(own), row * width), (theirs, int(match.argmax()))
+            if not any(_recurs(waves, start, length, rival) for waves, start in places):
+                return True
+    return False
+
+
+def _matches(probes: np.ndarray, waves: np.ndarray) -> np.ndarray:
+    """(probes, places): how well each row of signs agrees with those of `waves` from each sample on, from 0 to 1."""
+    return np.abs(signal.fftconvolve(np.sign(waves).reshape(1, -1), probes[:, ::-1], "valid", axes=1)) / probes.shape[1]
+
+
+def _recurs(waves: np.ndarray, start: int, length: int, least: float) -> bool:
+    """Whether a piece of one recording comes again in it. The very same samples in a few windows are their overlap."""
+    pieces = np.lib.stride_tricks.sliding_window_view(waves.ravel(), length)
+    match = _matches(np.sign(pieces[None, start]), waves)[0]
+    places = signal.find_peaks(np.pad(match, 1), least, distance=_ORDER)[0] - 1
+    same = np.median(np.abs(pieces[places] - pieces[start]), 1) < 0.01 * np.median(np.abs(pieces[start]))
+    return bool(not same.all() or len(places) > np.clip(len(waves) // 2, 2, 16))
