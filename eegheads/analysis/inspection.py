@@ -14,7 +14,7 @@ import numpy as np
 
 from eegheads.data.common_signal import common_signal
 from eegheads.data.datasets import entries_of
-from eegheads.data.discovery import Entries, find_participants
+from eegheads.data.discovery import Entries
 from eegheads.data.drop_log import account_of, without_facts
 from eegheads.data.events import settle_names
 from eegheads.data.leaks import find_leaks
@@ -23,9 +23,9 @@ from eegheads.data.naming import names_a_group
 from eegheads.data.read_options import Cut, describe_events, event_counts
 from eegheads.data.recording import Entry, Recording
 from eegheads.data.recording_measures import measured
+from eegheads.data.roles import may_name_people, role_of
 from eegheads.data.source import Source
 from eegheads.data.splits import in_order
-from eegheads.data.tables import read_table
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.features import Signal
@@ -129,10 +129,10 @@ def _rehearsal(entries: Entries, cut: Cut, headers: list[Recording], channels: l
     if cut.window is None and headers[0].n_epochs is None:
         cut = replace(cut, window=(0.0, min(_USUAL_SECONDS, *(header.signal.duration for header in headers))))
     numbers = sum(len(h.signal.ch_names) * h.signal.n_times * (h.n_epochs or 1) for h in headers)
-    task, bad = None, {}
+    task, bad, columns = None, {}, []
     try:
         source = Source(entries, replace(cut, unit=cut.unit or (None if headers[0].unit else units.ARBITRARY)))
-        account = source.account
+        account, columns = source.account, [key for key in source.metadata if key != "labels"]
         if (step := math.ceil(numbers / _MOST_NUMBERS)) > 1 and len(entries) > step:
             notice(f"The check for leaks reads one recording in {step}; `fit` reads them all.")
             source = Source(Entries(entries[::step], {}, entries.label_names, entries.people), source.cut)
@@ -141,7 +141,13 @@ def _rehearsal(entries: Entries, cut: Cut, headers: list[Recording], channels: l
         found = find_leaks(trials, _strata(trials, task) if task else None)
     except EEGHeadsError as error:
         found = [f"The trials could not be cut, so they were not checked for leaks. {error}"]
-    return {"account": without_facts(account), "warnings": found, "task": task, "bad_electrodes": bad}
+    return {
+        "account": without_facts(account),
+        "warnings": found,
+        "task": task,
+        "bad_electrodes": bad,
+        "columns": columns,
+    }
 
 
 def _bad_electrodes(trials: Trials) -> dict[str, dict[str, str]]:
@@ -172,9 +178,8 @@ def _classes(events: Counter[str]) -> list[str]:
 
 def _suggested_window(headers: list[Recording], classes: Any) -> tuple[float, float]:
     """Up to the next event, between 0.8 s, which holds an evoked response, and 4 s."""
-    steps = [
-        np.diff(h.onsets[np.isin(h.events, list(classes))]) for h in headers if len(h.onsets) and h.events is not None
-    ]
+    continuous = [h for h in headers if h.n_epochs is None and len(h.onsets)]
+    steps = [np.diff(h.onsets[np.isin(h.events, list(classes))]) for h in continuous if h.events is not None]
     gaps = np.concatenate([np.empty(0), *steps])
     shortest = min(header.signal.duration for header in headers)
     seconds = min(float(np.median(gaps[gaps > 0])) if (gaps > 0).any() else _USUAL_SECONDS, _USUAL_SECONDS, shortest)
@@ -220,17 +225,23 @@ def _label_source(entries: list[Entry]) -> str | None:
     root = entries[0].path.parents[len(Path(entries[0].name).parts) - 1]
     if table := next((path for path in sorted(root.glob("*.[ct]sv")) if "label" in path.stem.lower()), None):
         return str(table)
-    if participants := find_participants(root):
-        people = read_table(participants, "participant_id")
-        values = {
-            key: {row[key] for row in people.rows if not is_missing(row[key], False)} for key in people.columns[1:]
-        }
-        varied = [key for key, found in values.items() if 1 < len(found) <= max(2, len(people.rows) // 2)]
-        return next(iter(sorted(varied, key=lambda key: key in ("sex", "gender", "age", "hand"))), None)
+    people = getattr(entries, "people", None)
+    titles = [key for key in entries[0].metadata if key != "task"]
+    columns = {key: [entry.metadata.get(key, "") for entry in entries] for key in titles}
+    if people is not None:
+        columns = {key: people.cells(key) for key in people.columns} | columns
+    if (varied := [key for key, cells in columns.items() if _may_hold_classes(key, cells)]) or people:
+        return min(varied, key=lambda key: key.rpartition(".")[2] in ("sex", "gender", "age", "hand"), default=None)
     folders = {Path(entry.name).parts[0] for entry in entries}
     if any(map(names_a_group, folders)):
         return None
     return "folders" if all("/" in entry.name for entry in entries) and 1 < len(folders) < len(entries) else None
+
+
+def _may_hold_classes(title: str, cells: list[str]) -> bool:
+    values = {cell for cell in cells if not is_missing(cell, False)}
+    names = title.endswith("acq_time") or (title != "patient" and (role_of(title) or may_name_people(title)))
+    return not names and 1 < len(values) <= max(2, len(cells) // 2)
 
 
 def _command(data: Any, cut: Cut, flags: dict[str, str | None], report: dict[str, Any]) -> str:

@@ -93,6 +93,7 @@ def _print_inspection(report: dict[str, Any]) -> None:
         "Other channels": pairs({name: fate for name, fate in account["channels"].items() if fate != USED}),
         "Flat channels": pairs({name: ", ".join(flat) for name, flat in report["flat_channels"].items()}),
         "Events": pairs(report["events"]),
+        "Columns": listing(report["columns"], 40),
         "Amplitude": amplitude + unit,
     }
     if mapping := report.get("backbone"):

@@ -18,6 +18,7 @@ from eegheads.signals.units import LARGEST
 
 _BLOCK_NUMBERS = 2**22  # a long recording is read in blocks of about this many samples
 _LONGEST_CUE = 10.0  # seconds; an event that lasts longer is a scored stretch, such as a stage of sleep
+_MANY_WINDOWS = 5  # so are the stretches of a column of labels, if most hold this many windows
 
 
 class NoWindowError(EEGHeadsError):
@@ -110,7 +111,8 @@ def _windows_in(recording: Recording, window: tuple[float, float], picks: np.nda
     fits = ((seconds + 0.5 / signal.sfreq) // (window[1] - window[0])).astype(int)
     if tile:
         return np.maximum(fits, 1)
-    scored = np.isin(names, names[seconds > _LONGEST_CUE]) & (seconds > 0)
+    many = recording.stretches and 2 * (fits >= _MANY_WINDOWS).sum() >= len(fits)
+    scored = (many | np.isin(names, names[seconds > _LONGEST_CUE])) & (seconds > 0)
     if not (fits[scored] > 1).any():
         return ones
     if window[0]:
@@ -146,7 +148,8 @@ def _plan_epochs(recording: Recording, cut: Cut, picks: np.ndarray, labels: np.n
             f"{recording.name} holds trials from {whole[0]:g} to {whole[1]:g} s, so the window {start:g},{stop:g} "
             "runs past their end. Choose a window inside them."
         )
-    return Plan(picks, np.full(len(picks), start - recording.tmin), stop - start, labels, np.full(len(picks), np.nan))
+    onsets = recording.onsets[picks] if len(recording.onsets) else np.full(len(picks), np.nan)
+    return Plan(picks, np.full(len(picks), start - recording.tmin), stop - start, labels, onsets)
 
 
 def read_trials(

@@ -9,6 +9,7 @@ from contextlib import suppress
 from functools import partial
 from pathlib import Path
 
+from eegheads.data import bids
 from eegheads.data.drop_log import by_reason
 from eegheads.data.labelling import labelled_by, named_by, read_people
 from eegheads.data.metadata import are_measurements, column_names
@@ -16,8 +17,10 @@ from eegheads.data.naming import groups_of_files
 from eegheads.data.readers import SUFFIXES, TEXT_SUFFIXES, open_file, suffix_of
 from eegheads.data.readers.layout import looks_like_recording
 from eegheads.data.readers.mne_files import companions
+from eegheads.data.readers.positions import lists_positions
 from eegheads.data.readers.sidecars import hypnograms
 from eegheads.data.recording import Entry
+from eegheads.data.study_tables import with_facts
 from eegheads.data.tables import Table, read_table
 from eegheads.errors import EEGHeadsError, MissingError, Notice, listing, notice
 
@@ -76,6 +79,7 @@ def _sort_files(data: Sequence[str | Path]) -> tuple[list[Path], Path, dict[str,
         fates |= _in_folder(place) if place.is_dir() else {whole: None}
     # A file that is named alone is read whatever it looks like, so that its reader can say what is wrong with it.
     alone = len(data) == 1 and Path(data[0]).expanduser().is_file()
+    fates |= dict.fromkeys(bids.other_signals(fates), "another kind of signal, by its place in the BIDS tree")
     fates |= {file: _fault(file, alone) for file, fate in fates.items() if fate is None}
     for file in [file for file, fate in fates.items() if fate is None]:
         with suppress(OSError):
@@ -116,8 +120,10 @@ def _fault(file: Path, alone: bool) -> str | None:
     if _is_later_part(file):
         return _PART
     if suffix in TEXT_SUFFIXES and not alone:
-        if _SIDECAR.search(file.name.lower()):
+        if _SIDECAR.search(file.name.lower()) or file.parent.name == "phenotype":
             return "a table about the recordings"
+        if lists_positions(file):
+            return "a table about the electrodes"
         return None if looks_like_recording(file) else _NO_SIGNAL
     return None
 
@@ -162,17 +168,14 @@ def entries_in_files(
     if not by_table and [each.groups[0] for each in entries] == [each.groups[0] for each in guessed]:
         for doubt in doubts:  # unless a table has settled who is who
             notice(str(doubt.message))
+    entries = with_facts(entries, participants.parent if participants else root, people, columns)
     return Entries(entries, left_out, columns, people)
 
 
 def _holds_classes(people: Table, name: str, files: list[Path]) -> bool:
     """Then a recording without a class is a bad file. An archive names its subjects inside, so it cannot be judged."""
     column = people.find([name])
-    return (
-        column is not None
-        and suffix_of(files[0]) != ".npz"
-        and not are_measurements([row[column] for row in people.rows])
-    )
+    return column is not None and suffix_of(files[0]) != ".npz" and not are_measurements(people.cells(column))
 
 
 def find_participants(root: Path) -> Path | None:

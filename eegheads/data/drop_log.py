@@ -32,6 +32,7 @@ def account_of(
             "format": Path(each.name).suffix.lower(),
             "seconds": each.signal.duration * (each.n_epochs or 1),
             "amplitude": each.amplitude,
+            "continuous": each.n_epochs is None,
         }
         for each in used
     }

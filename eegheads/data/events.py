@@ -8,7 +8,7 @@ from unicodedata import normalize
 
 import numpy as np
 
-from eegheads.data.read_options import Cut, plain_name
+from eegheads.data.read_options import Cut, describe_events, event_counts, plain_name
 from eegheads.data.recording import Entry, Recording
 from eegheads.errors import listing, notice
 
@@ -83,6 +83,34 @@ def report_spellings(cut: Cut, counts: Mapping[str, int]) -> None:
         rare = [name for name in others if name not in chosen and 2 * counts[name] <= counts[event]]
         if slips := [f"{name!r} ({counts[name]})" for name in rare if _is_slip(name, event)]:
             notice(f"The events {listing(slips)} look like {event!r} but give no trial. If they are, add them.")
+
+
+def describe_unused(empty: Sequence[Recording], used: Sequence[Recording], cut: Cut) -> str:
+    """A sentence on the events of recordings that gave no trial: above all, those that the others lack."""
+    counts = sum((Counter(event_counts(each.events)) for each in empty), Counter[str]())
+    unused = counts.keys() - cut.labels_of(counts)
+    own = unused.difference(*(event_counts(each.events) for each in used)) or unused
+    if not (cut.events and own):
+        return ""
+    found = describe_events({name: counts[name] for name in sorted(own)})
+    return f" They have the events {found}. If some are yours under other names, add them to --events."
+
+
+def report_stand_ins(recordings: Sequence[Recording], cut: Cut) -> None:
+    """Say where recordings have another event just as often in place of a chosen one, as after a renaming."""
+    counts = [event_counts(each.events) for each in recordings] if cut.events else []
+    chosen = cut.labels_of(set().union(*counts))
+    for label in dict.fromkeys(chosen.values()):
+        totals = [sum(count for name, count in own.items() if chosen.get(name) == label) for own in counts]
+        lacking = [own for own, total in zip(counts, totals, strict=True) if not total]
+        elsewhere = set().union(*(own for own, total in zip(counts, totals, strict=True) if total))
+        if not lacking or not all(elsewhere & chosen.keys() & own.keys() for own in lacking):
+            continue  # recordings that share no chosen event are of different tasks
+        usual = np.median([total for total in totals if total])
+        others = set(lacking[0]).intersection(*lacking) - elsewhere - chosen.keys()
+        if found := sorted(n for n in others if 0.7 < np.median([own[n] for own in lacking]) / usual < 1.4):
+            names = listing((each.name for each, total in zip(recordings, totals, strict=True) if not total), 4)
+            notice(f"{names} give no trial of {label}, and only they have {listing(found)}. If that is it, add it.")
 
 
 def _is_slip(name: str, event: str) -> bool:

@@ -85,10 +85,15 @@ def are_measurements(cells: Any) -> bool:
 
 def column_of(metadata: Mapping[str, np.ndarray], name: str) -> np.ndarray:
     found = {column_key(key): column for key, column in metadata.items()}
+    others = [key for key in found if key.endswith(f".{column_key(name)}")]
     if column_key(name) not in found:
+        if others:
+            raise EEGHeadsError(
+                f"Several tables have a column {name}, and they differ. Choose from: {listing(others)}."
+            )
         raise EEGHeadsError(
-            f"The data have no column {name}. They have: {listing(metadata, 20)}. Columns come from participants.tsv, "
-            "a label table, events.tsv, the metadata of epochs, or further arrays of an .npz."
+            f"The data have no column {name}. They have: {listing(metadata, 20)}. Columns come from the tables of a "
+            "BIDS tree, a label table, events.tsv, the metadata of epochs, or further arrays of an .npz."
         )
     return found[column_key(name)]
 

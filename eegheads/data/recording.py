@@ -30,10 +30,12 @@ class Recording:
     read: Callable[[int, int], np.ndarray]
     unit: str | None
     events: np.ndarray | None = None
-    #: Seconds from the start of the recording to each event.
+    #: Seconds from the start of the recording to each event; or from that of its run to each trial that came cut.
     onsets: np.ndarray = field(default_factory=lambda: np.empty(0))
     #: Seconds that each event lasts, where the file says.
     durations: np.ndarray | None = None
+    #: True where the events are the stretches of a column that labels the samples.
+    stretches: bool = False
     #: For trials that are already cut: how many there are, and the time of their first sample from the event.
     n_epochs: int | None = None
     tmin: float = 0.0
@@ -51,6 +53,8 @@ class Recording:
     event_columns: dict[str, list[str]] | None = None
     #: Further facts by name, with a value for each event or for each trial that is already cut.
     metadata: dict[str, list[Any]] = field(default_factory=dict)
+    #: Further facts of a continuous signal by name: the seconds at which each changes, and its values from then on.
+    timelines: dict[str, tuple[list[float], list[str]]] = field(default_factory=dict)
     #: True for trials that were cut around the `events`, so that a continuous recording can be cut likewise.
     anchored: bool = False
     #: Measured by `header` on a sample of the signal, in the stored unit.
@@ -106,7 +110,7 @@ class Entry:
     path: Path | None = None
     #: Which of the three `groups` the user gave. Those overrule the recording's own.
     told: tuple[bool, ...] = (False, False, False)
-    #: Its row in a table of labels or subjects.
+    #: Its cells in the tables of labels, subjects and visits.
     metadata: Mapping[str, str] = field(default_factory=dict)
 
 

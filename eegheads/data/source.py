@@ -11,17 +11,18 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data import cache
+from eegheads.data import bids, cache
 from eegheads.data.common_signal import common_signal, settle_units
 from eegheads.data.cutting import NoWindowError, Plan, plan_trials, read_trials
 from eegheads.data.drop_log import account_of
-from eegheads.data.events import other_meanings, report_spellings, settle_names
+from eegheads.data.events import describe_unused, other_meanings, report_spellings, report_stand_ins, settle_names
 from eegheads.data.labelling import metadata_of
 from eegheads.data.metadata import joined, labels_from, one_spelling
 from eegheads.data.read_options import Cut, describe_events, event_counts
 from eegheads.data.readers import reading
 from eegheads.data.readers.mne_files import companions
 from eegheads.data.recording import Entry, Recording
+from eegheads.data.roles import report_unused_people
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.signals import units
 from eegheads.signals.steps import Step
@@ -106,6 +107,21 @@ class Source:
         )
         self.windowed = any(each.plan.fixed for each in self._scanned)
         self._last: tuple[Sequence[Step], np.ndarray] | None = None
+        self._report_doubts()
+
+    @property
+    def continuous(self) -> bool:
+        """Whether any trial is cut from a continuous recording, on which filters can act before the cutting."""
+        return any(each.header.n_epochs is None for each in self._scanned)
+
+    def _report_doubts(self) -> None:
+        subjects, recordings, labels = (self.columns[key] for key in ("subjects", "recordings", "labels"))
+        if not all(entry.told[0] for entry in self.entries):
+            others = {key: column for key, column in self.metadata.items() if key not in self.label_names}
+            report_unused_people(others, subjects, recordings, labels)
+        if self.label_names != ("task",):
+            bids.report_pooled_tasks(recordings, subjects, labels)
+        report_stand_ins([each.header for each in self._scanned], self._wanted)
 
     def cut_to_remember(self) -> Cut:
         """The cut, with the events and the window of epochs spelled out, so that a model can cut others alike."""
@@ -155,7 +171,7 @@ class Source:
                 return recording.header()
 
         if self._remember:
-            key = cache.key_of("header and metadata", entry.name, _content(entry), self._opening)
+            key = cache.key_of("header with timelines", entry.name, _content(entry), self._opening)
             header = Recording.from_header(_remembered(key, read_header))
         else:
             header = Recording.from_header(read_header())
@@ -168,7 +184,7 @@ class Source:
         if entry.label is not None:
             plan.labels = np.full(len(plan.picks), entry.label)
         columns = {"recordings": np.full(len(plan.picks), header.name), "onsets": plan.onsets}
-        columns["ends"] = plan.starts + plan.duration + 0 * plan.onsets  # NaN, like the onset, for trials that came cut
+        columns["ends"] = plan.starts + plan.duration + (0 if header.n_epochs is None else plan.onsets)
         for key, default, told in zip(GROUPS, entry.groups, entry.told, strict=True):
             names = np.asarray(default if told else header.groups.get(key, default)).astype(str)
             if names.ndim and header.group_starts:
@@ -207,9 +223,12 @@ class Source:
                 f"No trial was found in {listing(empty, 3)}.{why} Choose a shorter window, or events from: {choices}."
             )
         self._left_out |= dict.fromkeys(empty, "it holds no trial")
+        used = [each for each in scanned if len(each.plan.picks)]
         if empty:
-            notice(f"No trials were found in {listing(empty)}.")
-        return [each for each in scanned if len(each.plan.picks)]
+            unused = [each.header for each in scanned if not (len(each.plan.picks) or each.plan.dropped)]
+            hint = describe_unused(unused, [each.header for each in used], self._wanted)
+            notice(f"No trials were found in {listing(empty)}.{hint}")
+        return used
 
     def read(self, filters: Sequence[Step] = ()) -> np.ndarray:
         if self._last is None or self._last[0] != filters:
@@ -246,6 +265,10 @@ def _metadata(scanned: _Scanned) -> dict[str, Any]:
     return {
         **scanned.entry.metadata,
         **{key: np.array(cells, object)[scanned.plan.picks] for key, cells in own.items()},
+        **{
+            key: np.array(cells, object)[np.searchsorted(starts, scanned.plan.starts + scanned.plan.duration / 2) - 1]
+            for key, (starts, cells) in scanned.header.timelines.items()
+        },
     }
 
 

@@ -5,7 +5,7 @@ import io
 import math
 import re
 import unicodedata
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import suppress
 from dataclasses import dataclass
 from itertools import islice
@@ -68,6 +68,9 @@ class Table:
     def find(self, choices: Sequence[str]) -> str | None:
         return next((key for key in map(column_key, choices) if key in self.columns), None)
 
+    def cells(self, column: str) -> list[str]:
+        return [row[column] for row in self.rows]
+
     def number(self, row: dict[str, str], column: str) -> float:
         value = to_number(row[column])
         if value is None or not math.isfinite(value):
@@ -75,15 +78,15 @@ class Table:
         return value
 
 
-def read_table(path: Path, *keys: str) -> Table:
-    """The table whose header row has one of the columns `keys`. Rows above that header are titles."""
+def read_table(path: Path, *keys: str, fits: Callable[[str], bool] = lambda title: False) -> Table:
+    """The table whose header row has one of the columns `keys`, or one that `fits`. Rows above that are titles."""
     lines = list(io.StringIO(unicodedata.normalize("NFC", read_text(path))))  # one spelling of each accent
     candidates = []
     for delimiter in DELIMITERS:
         top: list[list[str]] = []
         with suppress(EEGHeadsError):  # quotation marks need only make sense under the right delimiter
             top.extend(cells for _, cells in islice(split_lines(lines, delimiter, path.name), 50))
-        headers = [i for i, cells in enumerate(top) if set(keys) & set(map(column_key, cells))]
+        headers = [i for i, cells in enumerate(top) if any(column_key(c) in keys or fits(c) for c in cells)]
         candidates += [(sum(map(bool, top[i])), -i, delimiter) for i in headers]
     if not candidates:
         raise EEGHeadsError(f"{path.name} has no header row with a column named {listing(keys)}. Add one.")

@@ -8,11 +8,12 @@ from pathlib import Path
 
 import numpy as np
 
-from eegheads.data.metadata import checked_columns
+from eegheads.data.metadata import checked_columns, numbers_in
 from eegheads.data.read_options import Cut
 from eegheads.data.readers import limits
 from eegheads.data.recording import Recording, from_array
-from eegheads.errors import EEGHeadsError, listing
+from eegheads.data.roles import groups_in, role_of
+from eegheads.errors import EEGHeadsError, listing, notice
 
 _KEYS = ("x", "sfreq", "ch_names", "labels", "unit", "subjects", "sessions", "runs")
 _MOST_BYTES = 1024  # for each trial, in an array of metadata
@@ -41,7 +42,27 @@ def open_npz(path: Path, name: str, cut: Cut) -> Recording:
     recording.metadata = checked_columns(
         fitting | ({} if recording.events is None else {"labels": recording.events}), len(x)
     )
+    plain = {key: recording.metadata[key] for key, array in fitting.items() if array.ndim < 2}
+    unnamed = {key: cells for key, cells in plain.items() if role_of(key) not in recording.groups}
+    recording.groups |= groups_in(unnamed, name)
+    if title := next((key for key in plain if key.lower() in ("onset", "onsets") and fitting[key].ndim), None):
+        _set_onsets(recording, title)
     return recording
+
+
+def _set_onsets(recording: Recording, title: str) -> None:
+    """An array of that name may also hold something else, such as the age at which an illness began."""
+    if (onsets := numbers_in(recording.metadata[title])) is None:
+        return
+    known = np.isfinite(onsets)
+    groups = [np.broadcast_to(names, onsets.shape)[known].tolist() for names in recording.groups.values()]
+    if len(set(zip(*groups, onsets[known].tolist(), strict=True))) == known.sum():
+        recording.onsets = onsets
+    else:
+        notice(
+            f"{recording.name}: trials of one run share a value of {title}, so it was not taken for their times. "
+            "If it starts again in each session or run, add the array sessions or runs."
+        )
 
 
 def _array(path: Path, archive: zipfile.ZipFile, member: zipfile.ZipInfo, name: str) -> np.ndarray:

@@ -13,7 +13,7 @@ from eegheads.errors import EEGHeadsError, notice
 
 _USUAL_RATES = np.array([100, 125, 128, 160, 200, 220, 250, 256, 300, 400, 500, 512, 600, 1000, 1024, 2000, 2048])
 _JITTER = 0.25  # seconds that a wireless link may hold samples back without losing any
-_DAY, _LOWEST_RATE = 86400, 20
+_DAY, _LOWEST_RATE, _UNIX = 86400, 20, 1e8
 _TIME_OF_DAY = re.compile(r"(?:[\d./-]{6,10}[ T]+)?(?:(\d\d?):)?(\d\d?):(\d\d(?:[.,]\d+)?) ?([AP]M)?", re.IGNORECASE)
 _UNITS = {"s|secs?|seconds": 1.0, "ms|msecs?|milliseconds": 1e-3, "[uµμ]s|microseconds": 1e-6, "ns|nanoseconds": 1e-9}
 
@@ -27,6 +27,41 @@ class Clock:
     gaps: np.ndarray
     #: The seconds from the first row to each, lost time included, where the column runs.
     elapsed: np.ndarray | None = None
+    #: What the clock showed at each row, in seconds. A file without a time column has only its start.
+    stamps: np.ndarray | None = None
+    #: True if they were written as a date and a time, whose zone is seldom known.
+    dated: bool = False
+
+    def from_start(self, onsets: np.ndarray, length: float, table: str) -> tuple[np.ndarray, float]:
+        """A table's onsets in seconds from the first row, and their unit, for a recording of `length` seconds.
+
+        Onsets that all lie past the end are readings of the clock itself, as when both are in Unix time.
+        """
+        length = length if self.elapsed is None else self.elapsed[-1]
+        if not len(onsets) or onsets.min() <= length:
+            return onsets, 1.0
+        unix = onsets.min() > _UNIX
+        for unit in _UNITS.values() if unix else [1.0]:
+            found = self._elapsed_at(onsets * unit)
+            if ((found >= 0) & (found <= length)).any():
+                if self.dated:
+                    notice(
+                        f"{table} goes by the clock, and the recording's start was taken to be in UTC. That puts the "
+                        f"first event at {found.min():.1f} s. If that is wrong, give onsets in seconds from the start."
+                    )
+                return found, unit
+        if unix:
+            raise EEGHeadsError(
+                f"The onsets of {table}, from {onsets.min():.0f} on, look like Unix time, but none falls within the "
+                "recording by its own clock. Give them in seconds from the start of the recording."
+            )
+        return onsets, 1.0
+
+    def _elapsed_at(self, times: np.ndarray) -> np.ndarray:
+        if self.stamps is None or self.elapsed is None:
+            return times - (np.nan if self.stamps is None else self.stamps[0])
+        stamps, rows = np.unique(np.maximum.accumulate(self.stamps), return_index=True)
+        return np.interp(times, stamps, self.elapsed[rows]) + (times - times.clip(stamps[0], stamps[-1]))
 
     def recorded(self, onsets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """These times from the first row in seconds of recorded signal, and which of them fall in a gap."""
@@ -129,7 +164,7 @@ def read(
     trusted = steady and steps.min(where=steps > -_JITTER / unit, initial=1) > 0 and abs(measured / sfreq - 1) < 0.01
     lengths = steps * unit if trusted else np.full(len(steps), 1 / sfreq)
     lengths[jumps] = np.maximum(steps[jumps] * unit, 1 / sfreq)
-    return Clock(sfreq, jumps + 1, np.concatenate([[0], lengths.cumsum()]))
+    return Clock(sfreq, jumps + 1, np.concatenate([[0], lengths.cumsum()]), times * unit)
 
 
 def rate_and_gaps(

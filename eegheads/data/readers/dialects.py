@@ -18,6 +18,8 @@ class Board(NamedTuple):
     width: int
     eeg: range
     titles: dict[int, str]
+    #: Its only rate, where it writes no clock.
+    sfreq: float | None = None
 
 
 def _brainflow(name: str, width: int, count: int) -> Board:
@@ -52,8 +54,11 @@ BOARDS = (
     Board("BrainFlow's Galea", 29, range(9, 25), {0: "Package", -2: "Timestamp", -1: "Marker"}),
     Board("BrainFlow's BrainAlive", 17, range(1, 9), {0: "Package", -2: "Marker", -1: "Timestamp"}),
     Board("BrainFlow's Unicorn", 19, range(8), {14: "Battery", 15: "Counter", -2: "Timestamp", -1: "Marker"}),
-    Board("Unicorn Recorder", 17, range(8), {14: "Battery", 15: "Counter", 16: "Validation"}),
-    Board("Unicorn Recorder", 18, range(8), {14: "Battery", 15: "Counter", 16: "Validation", 17: "Trigger"}),
+    *(
+        Board("Unicorn Recorder", 17 + len(last), range(8), dict(enumerate((*pair, "Validation", *last), 14)), 250.0)
+        for pair in (("Battery", "Counter"), ("Counter", "Battery"))
+        for last in ((), ("Trigger",), ("DT",), ("DT", "Status"))
+    ),
 )
 
 
@@ -63,6 +68,8 @@ def board_of(columns: Sequence[np.ndarray]) -> Board | None:
     def fits(title: str, values: np.ndarray) -> bool:
         if title == "Timestamp":
             return bool(((values > 1e9) & (values < 4e9)).all())
+        if title == "DT":
+            return bool((values >= 0).all())
         if title == "Package":
             return bool((values == values.round()).all() and values.min() >= 0)
         return shape_of(values) in (("counter",) if title == "Counter" else ("constant", "steps"))

@@ -13,6 +13,7 @@ from eegheads.data.read_options import Cut
 from eegheads.data.readers import clocks, dialects, limits, marks, sidecars
 from eegheads.data.readers.layout import UNIT, Layout, find_layout, is_comment
 from eegheads.data.recording import Recording
+from eegheads.data.roles import may_name_people, role_of, titles_in
 from eegheads.data.tables import split_lines, to_number
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.features import Signal
@@ -73,13 +74,17 @@ def _chunks(path: Path, name: str, layout: Layout, needed: int) -> Iterator[tupl
             yield [number for number, _ in chunk], list(zip(*(cells[:width] for _, cells in chunk), strict=True))
 
 
+def _names_groups(title: str) -> bool:
+    return bool(role_of(title)) or may_name_people(title)
+
+
 def _read(path: Path, name: str, layout: Layout, titles: list[str], kinds: list[str], picks: list[int]) -> _Columns:
     clock = kinds.index("time") if "time" in kinds else None
     notes = next((index for index, title in enumerate(titles) if title.lower() == "elements"), None)
     # A column that --channels passes over may yet be the marker.
     spare = [index for index, kind in enumerate(kinds) if kind == "eeg" and index not in picks]
     numbers: dict[int, list[np.ndarray]] = {index: [] for index in (*picks, *spare)}
-    worded = [i for i, title in enumerate(titles) if kinds[i] in ("stim", "state") or marks.role_of(title)]
+    worded = [i for i, title in enumerate(titles) if kinds[i] in ("stim", "state") or _names_groups(title)]
     words: dict[int, list[np.ndarray]] = {index: [] for index in (*worded, len(titles), len(layout.columns))}
     times, lines, events = [np.empty(0)], [np.empty(0, int)], []
     for rows, columns in _chunks(path, name, layout, max(*picks, clock or 0) + 1):
@@ -99,7 +104,7 @@ def _read(path: Path, name: str, layout: Layout, titles: list[str], kinds: list[
         for index, parts in numbers.items():
             parts.append(values.get(index, np.full(len(rows), np.nan))[real])
         for index, parts in words.items():
-            padded = index < len(titles) and marks.role_of(titles[index]) is not None
+            padded = index < len(titles) and _names_groups(titles[index])
             parts.append(marks.spelled(columns[index], padded)[real])
         lines.append(np.array(rows)[real])
         if clock is not None:
@@ -170,6 +175,7 @@ def _onto_rows(recording: Recording, clock: clocks.Clock, own_gaps: np.ndarray) 
     recording.events, recording.onsets = recording.events[~lost], onsets[~lost]
     if columns := recording.event_columns:
         recording.event_columns = {key: list(compress(cells, ~lost)) for key, cells in columns.items()}
+    recording.metadata = {key: list(compress(cells, ~lost)) for key, cells in recording.metadata.items()}
     spans = [
         (clock.recorded(np.array([at, at + length]))[0].tolist(), text) for at, length, text in recording.bad_spans
     ]
@@ -193,6 +199,7 @@ def open_text(path: Path, name: str, cut: Cut) -> Recording:
     while len(titles) > 1 and re.fullmatch(r"(Unnamed: \d+)?", titles[-1]):
         titles.pop()
     kinds = [layout.kind(index) if kind_of(title) == "eeg" else kind_of(title) for index, title in enumerate(titles)]
+    kinds = ["counter" if role_of(title) else kind for kind, title in zip(kinds, titles, strict=True)]
     kinds = [kind if title else "unnamed" for kind, title in zip(kinds, titles, strict=True)]
     picks, names, dropped = select_channels(titles, kinds, name, None, cut.channels)
     found = _read(path, name, layout, titles, kinds, picks)
@@ -208,14 +215,16 @@ def open_text(path: Path, name: str, cut: Cut) -> Recording:
     markers = _markers(found, titles, kinds, _untitled(found, layout, len(titles), name), name)
     if not cut.channels:
         _report_doubts(layout, names, name)
-    roles = {role: marks.filled(found.words[i]) for i, title in enumerate(titles) if (role := marks.role_of(title))}
+    naming = {title: found.words[index] for index, title in enumerate(titles) if _names_groups(title)}
+    roles = {role: marks.filled(naming.pop(title)) for role, title in titles_in(naming).items()}
     joins, groups = marks.changes(*roles.values()), {r: c for r, c in roles.items() if r != "trials" and c[0]}
     clock = clocks.Clock(layout.stated_rate, np.empty(0, int))
     if "time" in kinds:
         at = kinds.index("time")
-        unit = clocks.stated_unit(titles[at], next(cells[at] for cells in layout.sample if at < len(cells)))
+        unit = clocks.stated_unit(titles[at], first := next(cells[at] for cells in layout.sample if at < len(cells)))
         clock = clocks.read(found.times, found.lines, unit, clock.sfreq, joins, name, cut)
-    if not (sfreq := clock.sfreq or cut.sfreq):
+        clock.dated = to_number(first) is None
+    if not (sfreq := clock.sfreq or cut.sfreq or layout.usual_rate):
         raise EEGHeadsError(
             f"{name} has no running time column ({listing(titles)}) and states no rate. Give sfreq (--sfreq)."
         )
@@ -235,6 +244,9 @@ def open_text(path: Path, name: str, cut: Cut) -> Recording:
         _unit([layout.columns[index] for index in picks], name),
         np.array([code for _, code in events], dtype=str),
         own := np.array([start for start, _ in events], dtype=float) / sfreq,
+        marks.lengths_of(events, markers, joins) / sfreq,
+        stretches=True,
+        timelines=marks.timelines({title: each for title, each in naming.items() if may_name_people(title)}, sfreq),
         groups={role: column[starts] if len(starts) > 1 else str(column[0]) for role, column in groups.items()},
         group_starts=(starts / sfreq).tolist() if len(starts) > 1 else [],
         dropped=dropped,
@@ -243,7 +255,7 @@ def open_text(path: Path, name: str, cut: Cut) -> Recording:
     if len(starts) > 1:
         counts = [f"{count} {role}" for role, column in groups.items() if (count := len(set(column[starts]))) > 1]
         notice(f"{name} holds {listing(counts)}, as its columns say. Each trial is counted with its own.")
-    recording = sidecars.with_events(recording, path)
+    recording = sidecars.with_events(recording, path, clock)
     if recording.onsets is not own and clock.elapsed is not None:
         _onto_rows(recording, clock, gaps)
     return recording

@@ -43,6 +43,7 @@ class Layout:
     has_header: bool = True
     #: The program or board that was recognised in a file without a header.
     dialect: str | None = None
+    usual_rate: float | None = None
 
     @property
     def stated_rate(self) -> float | None:
@@ -173,7 +174,7 @@ def _unnamed_columns(layout: Layout, width: int) -> list[str]:
     if "openbci" not in layout.preamble.lower():
         titles = [f"Ch{number}" for number in range(1, width + 1)]
         if board := dialects.board_of([layout.values(index) for index in range(width)]):
-            layout.dialect = board.name
+            layout.dialect, layout.usual_rate = board.name, board.sfreq
             titles = [title if index in board.eeg else f"Aux {index + 1}" for index, title in enumerate(titles)]
             for index, title in board.titles.items():
                 titles[index] = title

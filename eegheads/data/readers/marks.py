@@ -6,8 +6,10 @@ from collections.abc import Mapping, Sequence
 
 import numpy as np
 
+from eegheads.data.events import MOST_VALUES
 from eegheads.data.metadata import is_missing
 from eegheads.data.recording import marker_events
+from eegheads.data.roles import role_of as role_of
 from eegheads.data.tables import to_number
 from eegheads.errors import listing, notice
 from eegheads.signals.channels import kind_of
@@ -15,18 +17,6 @@ from eegheads.signals.channels import kind_of
 _IDLE = ("none", "null")  # what a column of markers says between events
 _LABELS = re.compile(r"label|class|target|condition|eye", re.IGNORECASE)
 _JOINED = re.compile(r"\d+([:;|]\d+)+")
-_ROLES = {
-    "subjects": "subject|subj|sub|participant|patient|person|user",
-    "sessions": "session|sess|ses|visit",
-    "runs": "run",
-    "trials": "trial|epoch",
-}
-
-
-def role_of(title: str) -> str | None:
-    """Which of the subjects, sessions, runs or trials a column names, if any."""
-    ending = r"[\W_]*(id|no|nr|num|number|name|code|index|idx)?\.?"
-    return next((role for role, words in _ROLES.items() if re.fullmatch(f"({words}){ending}", title.lower())), None)
 
 
 def spelled(cells: Sequence[str], padded: bool = False) -> np.ndarray:
@@ -64,7 +54,7 @@ def events_in(
     """
     found: dict[str, set[tuple[int, str]]] = {}
     for title, column in columns:
-        labels = _LABELS.match(title) or kind_of(title) != "stim"
+        labels = _holds_labels(title)
         if not (labels and (column != "").all() and (column != "0").mean() > 0.1):
             column = np.where(column == "0", "", column)
         starts = marker_events(column, "", None if labels else sfreq)[0]
@@ -76,6 +66,32 @@ def events_in(
         )
     _report_shared_codes(found, name)
     return sorted(set().union(*found.values()))
+
+
+def _holds_labels(title: str) -> bool:
+    return bool(_LABELS.match(title)) or kind_of(title) != "stim"
+
+
+def lengths_of(
+    events: Sequence[tuple[int, str]], columns: Sequence[tuple[str, np.ndarray]], trials: np.ndarray
+) -> np.ndarray:
+    """For how many samples a column of labels holds each event, up to the next of the `trials`. A marker has none."""
+    rows, names = np.array([row for row, _ in events], int), np.array([name for _, name in events], str)
+    lengths = np.zeros(len(events), int)
+    for column in (column for title, column in columns if _holds_labels(title)):
+        ends = np.union1d(changes(column), [*trials, len(column)])
+        own = np.flatnonzero(column.take(rows, mode="clip") == names)
+        lengths[own] = ends.take(np.searchsorted(ends, rows[own], "right"), mode="clip") - rows[own]
+    return lengths
+
+
+def timelines(columns: Mapping[str, np.ndarray], sfreq: float) -> dict[str, tuple[list[float], list[str]]]:
+    """The seconds at which each column changes, and its values from then on. One that counts is left out."""
+    found = {}
+    for title, column in ((title, filled(column)) for title, column in columns.items()):
+        if len(starts := np.append(0, changes(column))) <= MOST_VALUES:
+            found[title] = (starts / sfreq).tolist(), column[starts].tolist()
+    return found
 
 
 def _report_shared_codes(found: Mapping[str, set[tuple[int, str]]], name: str) -> None:

@@ -10,6 +10,7 @@ import numpy as np
 
 from eegheads.data.read_options import Cut
 from eegheads.data.readers import limits, mne_objects
+from eegheads.data.readers.clocks import Clock
 from eegheads.data.readers.edf import Edf
 from eegheads.data.readers.sidecars import channel_kinds, hypnograms, sidecar, with_events
 from eegheads.data.recording import Recording
@@ -36,7 +37,7 @@ def companions(path: Path) -> list[Path]:
 
 def open_recording(path: Path, suffix: str, name: str, cut: Cut) -> Recording:
     if suffix in (".edf", ".bdf"):
-        recording = _open_edf(path, suffix, name, cut)
+        recording, data = _open_edf(path, suffix, name, cut)
     else:
         data = _read(path, suffix, name, cut)
         limits.require_sane(name, len(data.ch_names), data.info["sfreq"])
@@ -47,7 +48,14 @@ def open_recording(path: Path, suffix: str, name: str, cut: Cut) -> Recording:
             recording = mne_objects.from_raw(data, name, cut, _declared(path, data), notes)
         if suffix in (".vhdr", ".set"):
             _count_in(recording, "uV")
-    return with_events(recording, path)
+    return with_events(recording, path, _clock(data))
+
+
+def _clock(data: Any) -> Clock | None:
+    if (date := data.info["meas_date"]) is None:
+        return None
+    start = date.timestamp() + getattr(data, "first_time", 0.0)
+    return Clock(data.info["sfreq"], np.empty(0, int), stamps=np.array([start]), dated=True)
 
 
 def _count_in(recording: Recording, unit: str) -> None:
@@ -56,7 +64,7 @@ def _count_in(recording: Recording, unit: str) -> None:
     recording.unit, recording.read = unit, lambda start, stop: read(start, stop) * factor
 
 
-def _open_edf(path: Path, suffix: str, name: str, cut: Cut) -> Recording:
+def _open_edf(path: Path, suffix: str, name: str, cut: Cut) -> tuple[Recording, Any]:
     import mne
 
     edf = Edf.open(path, name, 2 if suffix == ".edf" else 3)
@@ -88,7 +96,7 @@ def _open_edf(path: Path, suffix: str, name: str, cut: Cut) -> Recording:
 
     recording.read, recording.gaps = volts, np.union1d(recording.gaps, pauses)
     _count_in(recording, next((unit for unit, size in units.MICROVOLTS.items() if size == written[0]), "uV"))
-    return recording
+    return recording, raw
 
 
 def _copies(edf: Edf) -> dict[int, str]:

@@ -1,6 +1,5 @@
 """MNE's Raw and Epochs as recordings."""
 
-import re
 from collections.abc import Callable, Iterable
 from typing import Any
 
@@ -8,21 +7,14 @@ import numpy as np
 
 from eegheads.data.arrays import spans
 from eegheads.data.events import mark_damage, set_events
-from eegheads.data.metadata import is_missing
 from eegheads.data.read_options import Cut
 from eegheads.data.recording import Recording, marker_events
-from eegheads.data.tables import column_key
+from eegheads.data.roles import groups_in
 from eegheads.errors import EEGHeadsError, notice
 from eegheads.features import Signal
 from eegheads.signals.channels import kind_of, select_channels
 
 _SIGNAL_TYPES = ("eeg", "seeg", "ecog", "dbs")
-# What the columns of epochs' metadata may be called, the likeliest first.
-_GROUPS = {
-    "subjects": ("subject", "participant", "subj", "sub", "patient", "person"),
-    "sessions": ("session", "sess", "ses", "visit"),
-    "runs": ("run",),
-}
 
 
 def declared_kinds(data: Any) -> list[str]:
@@ -106,6 +98,7 @@ def from_epochs(epochs: Any, name: str, cut: Cut, declared: list[str] | None = N
         epochs = epochs.copy().drop_bad(verbose="error")
     if not len(epochs):
         raise EEGHeadsError(f"{name}: every epoch was dropped. Check their drop_log and rejection limits.")
+    columns = {str(key): list(cells) for key, cells in _by_column(epochs.metadata).items()}
     label_of = {code: label for label, code in epochs.event_id.items()}
     return Recording(
         name,
@@ -115,13 +108,10 @@ def from_epochs(epochs: Any, name: str, cut: Cut, declared: list[str] | None = N
         np.array([label_of.get(code, code) for code in epochs.events[:, 2]], dtype=str),
         n_epochs=len(epochs),
         tmin=float(epochs.tmin),
-        groups=_groups_in(epochs.metadata, name),
+        groups=groups_in(columns, name),
         dropped=dropped,
         anchored=True,
-        metadata={
-            str(key): ["n/a" if cell is None else str(cell) for cell in cells]
-            for key, cells in _by_column(epochs.metadata).items()
-        },
+        metadata={key: ["n/a" if cell is None else str(cell) for cell in cells] for key, cells in columns.items()},
     )
 
 
@@ -130,22 +120,3 @@ def _by_column(metadata: Any) -> Any:
     if isinstance(metadata, list):
         return {key: [row[key] for row in metadata] for key in metadata[0]}
     return {} if metadata is None else metadata
-
-
-def _groups_in(metadata: Any, name: str) -> dict[str, list[str]]:
-    """The subject, session and run of each epoch, where its metadata say."""
-    metadata = _by_column(metadata)
-    titles = {re.sub(r"_?(id|name|code|number|num|nr|no)$", "", column_key(str(key))): key for key in metadata}
-    groups = {}
-    for group, words in _GROUPS.items():
-        if (title := next((titles[word] for word in words if word in titles), None)) is None:
-            continue
-        cells = [str(cell).removesuffix(".0") if isinstance(cell, float) else str(cell) for cell in metadata[title]]
-        empty = [is_missing(cell, among_numbers=False) for cell in metadata[title]]
-        if not any(empty):
-            groups[group] = cells
-        elif group == "subjects" and not all(empty):
-            raise EEGHeadsError(f"{name}: the metadata have no {title} for epoch {empty.index(True)}. Fill it in.")
-        elif not all(empty):
-            notice(f"{name}: the metadata have no {title} for epoch {empty.index(True)}, so that column is not used.")
-    return groups

@@ -8,9 +8,11 @@ from pathlib import Path
 
 import numpy as np
 
+from eegheads.data import bids
 from eegheads.data.events import MOST_VALUES, Note, mark_damage, set_events, settle_names
 from eegheads.data.metadata import is_missing, missing_in
 from eegheads.data.read_options import Cut
+from eegheads.data.readers.clocks import Clock
 from eegheads.data.readers.edf import decoded, holds_only_notes
 from eegheads.data.recording import Recording
 from eegheads.data.tables import Table, read_table, to_number
@@ -29,17 +31,7 @@ def sidecar(path: Path, kind: str) -> Path | None:
     for ending in (r"_(i?eeg|raw)$", r"(_i?eeg)?[_-]epo$"):
         if (beside := path.with_name(f"{re.sub(ending, '', stem)}_{kind}.tsv")).is_file():
             return beside
-    if not (path.name.startswith("sub-") and path.parent.name in ("eeg", "ieeg")):
-        return None
-    from mne_bids import get_bids_path_from_fname
-
-    try:
-        found = get_bids_path_from_fname(path, check=False, verbose="error").find_matching_sidecar(
-            kind, ".tsv", on_error="ignore"
-        )
-    except (KeyError, ValueError, RuntimeError):  # a name that only looks like BIDS
-        return None
-    return Path(found) if found else None
+    return bids.inherited(path, kind)
 
 
 def hypnograms(path: Path) -> list[Path]:
@@ -99,14 +91,17 @@ def _rows_of(names: list[str], rows: list[dict[str, str]], both: str) -> dict[st
     return {name: rows[place] for name, place in places.items()}
 
 
-def with_events(recording: Recording, path: Path) -> Recording:
-    """A hypnogram adds to the file's events, and a table with rows replaces them. Bad spans and joins all count."""
+def with_events(recording: Recording, path: Path, clock: Clock | None = None) -> Recording:
+    """A hypnogram adds to the file's events, and a table with rows replaces them. Bad spans and joins all count.
+
+    The table's onsets may be readings of the recording's `clock`.
+    """
     if recording.n_epochs is not None:
         return recording
     if scorings := hypnograms(path):
         _add_stages(recording, scorings)
     if (found := sidecar(path, "events")) and (table := read_table(found, "onset")).rows:
-        _take_table(recording, table)
+        _take_table(recording, table, clock or Clock(None, np.empty(0, int)))
     return recording
 
 
@@ -127,7 +122,7 @@ def _add_stages(recording: Recording, files: list[Path]) -> None:
     set_events(recording, notes)
 
 
-def _take_table(recording: Recording, table: Table) -> None:
+def _take_table(recording: Recording, table: Table, clock: Clock) -> None:
     rows = [row for row in table.rows if not is_missing(row["onset"])]
     if len(rows) < len(table.rows):
         notice(f"{table.name}: left out {len(table.rows) - len(rows)} events that have no onset.")
@@ -142,8 +137,12 @@ def _take_table(recording: Recording, table: Table) -> None:
         notice(f"{table.name} has no trial_type. Of the columns {listing(own)}, {naming[0]} names its events.")
     kinds = [next(filter(None, (cells[key][row] for key in naming)), "event") for row in range(len(rows))]
     values = [value * (value != kind) for kind, value in zip(kinds, cells.get("value", [""] * len(rows)), strict=True)]
-    recording.onsets = np.array([table.number(row, "onset") for row in rows], dtype=float)
-    recording.durations = np.nan_to_num(np.array([to_number(row.get("duration", "")) for row in rows], dtype=float))
+    onsets = np.array([table.number(row, "onset") for row in rows], dtype=float)
+    durations = np.nan_to_num(np.array([to_number(row.get("duration", "")) for row in rows], dtype=float))
+    recording.onsets, unit = clock.from_start(onsets, recording.signal.duration, table.name)
+    if unit != 1 and durations.any():
+        notice(f"{table.name} counts its onsets in units of {unit:g} s, and its durations were taken to do so too.")
+    recording.durations, recording.stretches = durations * unit, False
     recording.metadata = given
     recording.event_columns = {key: cells[key] for key in worded if key not in naming[:1]} | {
         "": kinds,
