@@ -15,7 +15,7 @@ from eegheads.data.metadata import Metadata, are_measurements, as_numbers, is_mi
 from eegheads.data.read_options import Cut
 from eegheads.data.recording import Entry
 from eegheads.data.roles import role_of, titles_in
-from eegheads.data.tables import Table, read_table
+from eegheads.data.tables import Table, read_table, to_number
 from eegheads.errors import EEGHeadsError, listing
 
 _FILE_COLUMNS = ("file", "filename", "file_name", "path", "recording")
@@ -204,8 +204,11 @@ def _subject_keys(name: str) -> tuple[str, str]:
 
 
 def _group_key(text: str) -> str:
-    """A spreadsheet turns 007 into 7."""
-    return re.sub(r"^(sub-|ses-|run-)?(0+(?=\d+$))?", "", unicodedata.normalize("NFC", text).lower())
+    """A spreadsheet turns 007 into 7, and pandas turns 7 into 7.0."""
+    text = unicodedata.normalize("NFKC", text).lower()
+    if re.search(r"[.,]0+$|e\+", text) and (number := to_number(text)) is not None and number.is_integer():
+        return str(int(number))
+    return re.sub(r"^(sub-|ses-|run-)?(0+(?=\d+$))?", "", text)
 
 
 def _file_key(text: str) -> str:

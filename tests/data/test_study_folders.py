@@ -44,7 +44,9 @@ def write_archive(path, **arrays):
 def write_visits(root, tasks=("rest",), seconds=4):
     """Two visits of two people. Recordings of four seconds have no cues."""
     for seed, (who, visit, task) in enumerate((w, v, t) for w in "12" for v in "12" for t in tasks):
-        write_edf(root / f"sub-0{who}/ses-{visit}/eeg/sub-0{who}_ses-{visit}_task-{task}_eeg.edf", seed, seconds=seconds)
+        write_edf(
+            root / f"sub-0{who}/ses-{visit}/eeg/sub-0{who}_ses-{visit}_task-{task}_eeg.edf", seed, seconds=seconds
+        )
     return root
 
 
@@ -107,7 +109,9 @@ def test_each_visit_gets_its_own_label(tmp_path, table):
             write(root / who / visit / f"{who}_{visit}_scans.tsv", ("filename", "drug"), row)
     if table.endswith(".tsv"):
         write(root / table, ("participant_id", "session_id", "drug"), *rows[::-1])
-    typed = write(tmp_path / "v.csv", ("Patient", "Visit", "drug"), *((w[-1], f"V{v[-1]}", s) for w, v, s in rows))
+    typed = write(
+        tmp_path / "v.csv", ("Patient", "Visit", "drug"), *((f"{w[-1]}.0", f"V{v[-1]}", s) for w, v, s in rows)
+    )
     trials, said = loaded(root, window=(0, 2), labels=typed if table == "v.csv" else "drug")
     assert (by_file(trials, trials.labels), said) == (states, "")
     if table != "v.csv":
@@ -194,9 +198,10 @@ def test_a_recording_takes_no_events_of_another_run(tmp_path):
 def test_a_unicorn_file_without_a_header(tmp_path, width):
     x = np.random.default_rng(0).normal(0, 15, (1000, 19)).round(3)
     x[:, 14:] = np.c_[np.arange(1000), np.tile([93.3, 1, 4, 0], (1000, 1))]
-    x[:, 17] += np.random.default_rng(1).uniform(-1, 1, 1000).round(2)
+    x[:, 17] += (width == 19) * np.random.default_rng(1).uniform(-1, 1, 1000).round(2)
     trials = Trials.load(write(tmp_path / "a.csv", *x[:, :width]), window=(0, 4))
     assert trials.signal.sfreq == 250 and np.allclose(trials.x[0], x[:, :8].T, atol=1e-3)
+    assert not trials.source.events
 
 
 @pytest.mark.parametrize(("later", "named"), [(("LH", "RH"), "LH (1), RH (1)"), (("LH", "right"), "only they have LH")])

@@ -70,6 +70,8 @@ def board_of(columns: Sequence[np.ndarray]) -> Board | None:
             return bool(((values > 1e9) & (values < 4e9)).all())
         if title == "DT":
             return bool((values >= 0).all())
+        if title == "Trigger" and (values == 4).all():  # the time step, in milliseconds
+            return False
         if title == "Package":
             return bool((values == values.round()).all() and values.min() >= 0)
         return shape_of(values) in (("counter",) if title == "Counter" else ("constant", "steps"))
