@@ -280,7 +280,7 @@ class Trials:
     @classmethod
     def _from_source(cls, source: Source, filters: tuple[Step, ...] = ()) -> Trials:
         store = source.read(early := _before_cutting(filters))
-        continuous = bool(np.isfinite(source.columns["onsets"]).any())
+        continuous = source.continuous
         if continuous:
             store.flags.writeable = False  # filtering reads the recording again, and would miss an edit
         known: dict[str, Any] = {"cut": source.cut_to_remember(), "filters": early, "gain": source.gain}
