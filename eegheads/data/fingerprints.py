@@ -34,7 +34,7 @@ def _marks(trials: Trials) -> np.ndarray:
     files = [facts.get(name, {}).get("amplitude") for name in trials.recordings.tolist()]
     marks = np.full((len(trials), 2), "", "U12")
     for row, (file, run, onset) in enumerate(zip(files, trials.identity.names("run"), trials.onsets, strict=True)):
-        if file and np.isfinite(onset):
+        if file and np.isfinite(onset) and facts[trials.recordings[row]].get("continuous", True):
             marks[row, 0] = _mark(f"{file} {onset:.2f}".encode())
         elif np.ptp(x := trials.store[trials.rows[row]]):
             marks[row, 0] = _mark(x.tobytes())

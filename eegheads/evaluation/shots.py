@@ -46,7 +46,8 @@ def checked_shots(shots: Any, trials: Trials, protocol: Protocol, adaptation: st
 def overlapping(trials: Trials, used: np.ndarray) -> np.ndarray:
     """Which of `trials` share a sample with one of those at the positions `used`."""
     close = np.abs(trials.ends[:, None] - trials.ends[used]) < trials.signal.duration - 0.5 / trials.signal.sfreq
-    return (close & (trials.recordings[:, None] == trials.recordings[used])).any(1)
+    files, runs = trials.recordings, trials.identity.names("run")
+    return (close & (files[:, None] == files[used]) & (runs[:, None] == runs[used])).any(1)
 
 
 def _later(task: Task, trials: Trials, targets: np.ndarray, most: int) -> np.ndarray | None:

@@ -214,8 +214,8 @@ def _scoring(metrics: Facts, methods: Methods) -> list[str]:
         found.append(f"Scores were averaged over {len(metrics['per_seed'])} seeds.")
     if people:
         found.append(
-            f"The 95% intervals came from 2,000 bootstrap samples of the people{' within each class' * classes}, with "
-            f"the interval widened for the size of the sample, and the one-sided p-value from {task.words.test}."
+            f"The 95% intervals came from 2,000 bootstrap samples of the people{' within each class' * classes}, "
+            f"widened for the size of the sample, and the one-sided p-value from {task.words.test}."
         )
     elif any(metrics.get("interval", {}).values()):
         found.append("Its 95% interval was Student's, with subjects as the independent units.")
