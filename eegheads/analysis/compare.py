@@ -70,7 +70,7 @@ def compare(
         recipe: The one recipe of all runs. By default linear-probe, or scratch for a backbone that must be trained.
         cv: The number of folds, "loso" or such as "leave-8-out", as in `fit`. By default 4,
             or fewer if there are fewer groups.
-        split: The groups to hold out: "subject", "session", "run" or "block".
+        split: The groups to hold out: "dataset", "subject", "session", "run" or "block".
         seeds: Each method runs once for each. By default, once with the recipe's own seed.
         backbones: Architectures, named checkpoints, Hub ids or folders, in place of `backbone`.
         recipes: Names or .toml files, in place of `recipe`.

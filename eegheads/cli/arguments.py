@@ -16,7 +16,10 @@ from eegheads.utils.claims import claimed
 from eegheads.utils.files import together
 
 Reading = dict[str, Any]
-Data = Annotated[list[str], Argument(metavar="DATA...", help="Files, folders, globs or a named public set.")]
+Data = Annotated[
+    list[str],
+    Argument(metavar="DATA...", help="Files, folders, globs or a named public set. Several studies stay apart."),
+]
 Model = Annotated[str, Argument(metavar="MODEL", help="A saved folder or a Hub id.")]
 Out = Annotated[Path, Option(metavar="DIR", help="The folder to write.")]
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace the results in an existing --out.")]
@@ -25,7 +28,7 @@ BackboneName = Annotated[str | None, Option(help="An architecture, a named check
 CV = Annotated[
     str | None, Option(metavar="N|loso|leave-N-out", help="Cross-validate over groups; 0 trains on everything.")
 ]
-SplitBy = Annotated[str | None, Option(metavar="subject|session|run|block", help="The groups to hold out.")]
+SplitBy = Annotated[str | None, Option(metavar="dataset|subject|session|run|block", help="The groups to hold out.")]
 Align = Annotated[str | None, Option(metavar="none|ea|stma", help="Align each subject and session, without labels.")]
 Adaptation = Annotated[str | None, Option(metavar="none|online|offline", help="How to meet a new subject or session.")]
 TaskName = Annotated[str | None, Option(metavar="classification|regression|multilabel", help="What the labels are.")]

@@ -18,32 +18,39 @@ def common_signal(recordings: Sequence[Recording], durations: Sequence[float]) -
         f"{name} ({kind})": None for each in recordings for name, kind in each.dropped.items() if kind not in routine
     }:
         notice(f"Left out channels that are not good EEG: {listing(others)}. To choose yourself, give --channels.")
-    shared = set.intersection(*({modern_name(name) for name in each.signal.ch_names} for each in recordings))
-    names = [name for name in recordings[0].signal.ch_names if modern_name(name) in shared]
-    fewest = min(recordings, key=lambda each: len(each.signal.ch_names))
+    return shared_signal([(each.name, each.signal) for each in recordings], durations, "recordings")
+
+
+def shared_signal(
+    named: Sequence[tuple[str, Signal]], durations: Sequence[float], noun: str, lowest: bool = False
+) -> Signal:
+    """The channels that all `named` signals have, in the order of the first, at their highest or `lowest` rate."""
+    owners, signals = zip(*named, strict=True)
+    shared = set.intersection(*(set(map(modern_name, each.ch_names)) for each in signals))
+    names = [name for name in signals[0].ch_names if modern_name(name) in shared]
+    fewest = int(np.argmin([len(each.ch_names) for each in signals]))
     if not names:
         raise EEGHeadsError(
-            f"The recordings share no channel; {fewest.name} has {listing(fewest.signal.ch_names)}. "
+            f"The {noun} share no channel; {owners[fewest]} has {listing(signals[fewest].ch_names)}. "
             "Rename the channels, or leave out the files of another montage."
         )
-    dropped = {name: None for each in recordings for name in each.signal.ch_names if modern_name(name) not in shared}
+    dropped = {name: None for each in signals for name in each.ch_names if modern_name(name) not in shared}
     if dropped:
         notice(
-            f"Kept the {len(names)} channels that all recordings have ({listing(names)}) and dropped "
-            f"{listing(dropped)}. {fewest.name} has the fewest."
+            f"Kept the {len(names)} channels that all {noun} have ({listing(names)}) and dropped "
+            f"{listing(dropped)}. {owners[fewest]} has the fewest."
         )
-    rates = sorted({each.signal.sfreq for each in recordings})
+    rates = sorted({each.sfreq for each in signals})
+    sfreq, move = (rates[0], "fall") if lowest else (rates[-1], "rise")
     if len(rates) > 1:
-        notice(
-            f"The recordings have rates of {listing(f'{rate:g}' for rate in rates)} Hz; all rise to {rates[-1]:g} Hz."
-        )
+        notice(f"The {noun} have rates of {listing(f'{rate:g}' for rate in rates)} Hz; all {move} to {sfreq:g} Hz.")
     shortest, longest = int(np.argmin(durations)), int(np.argmax(durations))
     if durations[longest] - durations[shortest] > 1.01 / rates[0]:
         raise EEGHeadsError(
-            f"Trials last {durations[shortest]:g} s in {recordings[shortest].name} and {durations[longest]:g} s in "
-            f"{recordings[longest].name}. Give a window that fits both."
+            f"Trials last {durations[shortest]:g} s in {owners[shortest]} and {durations[longest]:g} s in "
+            f"{owners[longest]}. Give a window that fits both."
         )
-    return Signal(names, rates[-1], round(durations[shortest] * rates[-1]))
+    return Signal(names, sfreq, round(durations[shortest] * sfreq))
 
 
 def settle_units(recordings: Sequence[Recording], declared: Sequence[str]) -> float | None:

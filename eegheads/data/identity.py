@@ -9,7 +9,8 @@ import numpy as np
 from eegheads.features import Domain
 
 Level = Literal["dataset", "subject", "session", "run", "recording", "block"]
-_BLOCKS = 5
+#: The splits under which nobody is on both sides.
+BY_PEOPLE = ("dataset", "subject")
 
 
 def in_order(names: Iterable[str]) -> list[str]:
@@ -20,8 +21,9 @@ def in_order(names: Iterable[str]) -> list[str]:
 
 def ranks(names: np.ndarray) -> np.ndarray:
     """The place of each name in `in_order`."""
-    rank = {name: index for index, name in enumerate(in_order(names))}
-    return np.array([rank[str(name)] for name in names], int)
+    distinct, which = np.unique(np.asarray(names, str), return_inverse=True)
+    rank = {name: index for index, name in enumerate(in_order(distinct))}
+    return np.array([rank[name] for name in distinct.tolist()], int)[which]
 
 
 class Groups:
@@ -76,22 +78,21 @@ class Identity:
         return type(self)(*(column[rows] for column in vars(self).values()))
 
     def names(self, level: Level) -> np.ndarray:
-        """The name of each trial's group. That of a session, run or block starts with its subject's."""
+        """The name of each trial's group. That of a session or run starts with its subject's."""
         if level == "session":
             subjects, sessions = Groups(self.subjects), Groups(self.sessions)
             pairs = Groups(subjects.index * len(sessions) + sessions.index)
             keys = map(Domain, pairs.first(self.subjects).tolist(), pairs.first(self.sessions).tolist())
             return np.array([domain.key for domain in keys], str)[pairs.index]
-        if level in ("run", "block"):
-            last = self.runs if level == "run" else self.numbers(level).astype(str)
-            return np.char.add(np.char.add(self.names("session"), "/"), last)
+        if level == "run":
+            return np.char.add(np.char.add(self.names("session"), "/"), self.runs)
         return getattr(self, f"{level}s")
 
     def groups(self, level: Level) -> Groups:
         return Groups(self.names(level))
 
     def numbers(self, level: Level) -> np.ndarray:
-        """Each trial's group, counted in sorted order. Sessions, runs and blocks are counted within each subject."""
+        """Each trial's group, counted in sorted order. Sessions and runs are counted within each subject."""
         if level in ("dataset", "subject", "recording"):
             return ranks(self.names(level))
         numbers = np.zeros(len(self), int)
@@ -99,8 +100,6 @@ class Identity:
             keys = ranks(self.sessions[own])
             if level == "run":
                 keys = keys * len(own) + ranks(self.runs[own])
-            elif level == "block":
-                keys = np.arange(len(own)) * _BLOCKS // len(own)
             numbers[own] = Groups(keys).index
         return numbers
 
@@ -117,6 +116,11 @@ class Design:
         levels: tuple[Level, ...] = () if targets is None else ("dataset", "subject", "session", "recording")
         found = ((level, identity.groups(level)) for level in levels)
         return cls(split, frozenset(k for k, groups in found if len(groups) > 1 and groups.constant(targets)))  # type: ignore[arg-type]
+
+    @property
+    def unseen_people(self) -> bool:
+        """Whether those who are held out have no training trials."""
+        return self.split in BY_PEOPLE
 
     @property
     def of_people(self) -> bool:

@@ -6,14 +6,19 @@ from typing import Literal, get_args
 
 import numpy as np
 
-from eegheads.data.identity import Groups, ranks
+from eegheads.data.dealing import deal
+from eegheads.data.identity import BY_PEOPLE, Groups, ranks
 from eegheads.data.identity import in_order as in_order
+from eegheads.data.metadata import numbers_in
+from eegheads.data.sites import namesakes
+from eegheads.data.timeline import blocks, in_sequence, overlapping
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice, unknown
 
-Split = Literal["subject", "session", "run", "block"]
+Split = Literal["dataset", "subject", "session", "run", "block"]
 SPLITS: tuple[Split, ...] = get_args(Split)
 DEFAULT_FOLDS = 4
+_MOST_LEFT_OUT = 0.8
 
 
 def checked_split(split: str) -> Split:
@@ -22,11 +27,18 @@ def checked_split(split: str) -> Split:
     return split
 
 
+def inner_levels(split: str) -> tuple[Split, ...]:
+    """The groups that may choose among models, coarsest first. Sets are too few for that, so their subjects serve."""
+    return SPLITS[max(1, SPLITS.index(checked_split(split))) :]
+
+
 def group_numbers(trials: Trials, split: str) -> np.ndarray:
-    return trials.identity.numbers(checked_split(split))
+    return blocks(trials) if split == "block" else trials.identity.numbers(checked_split(split))
 
 
 def group_names(trials: Trials, split: str) -> np.ndarray:
+    if split == "block":
+        return np.char.add(np.char.add(trials.domains, "/"), blocks(trials).astype(str))
     return trials.identity.names(checked_split(split))
 
 
@@ -35,23 +47,24 @@ def left_out(cv: int | str | None) -> int | None:
     return int(found[1]) if (found := re.fullmatch(r"leave-(\d+)-out", str(cv))) else None
 
 
-def held_out_folds(trials: Trials, split: str, cv: int | str | None, seed: int = 0) -> list[np.ndarray]:
-    """The trials that each fold holds out: the k-th group is in fold k mod N. Without `cv`, only fold 0 of 4.
+def held_out_folds(
+    trials: Trials, split: str, cv: int | str | None, seed: int = 0, targets: np.ndarray | None = None
+) -> list[np.ndarray]:
+    """The trials that each fold holds out, as `deal` gives them for a task's `targets`. Without `cv`, only fold 0 of 4.
 
     With "leave-N-out", `seed` shuffles the groups and each fold takes the next N; the last goes on into the first's.
     """
-    numbers = group_numbers(trials, split)
+    numbers = _checked_groups(trials, split)
     count = numbers.max() + 1
-    if count < 2:
-        finer = [other for other in SPLITS if group_numbers(trials, other).max() > 0]
-        raise EEGHeadsError(
-            f"The data have only one {split}{'' if split == 'subject' else ' for each subject'}, so none can be held "
-            f"out. Give more data, or --test DATA{f', or --split {finer[0]}' if finer else ''}."
-        )
-    if split != "subject" and (lone := set(trials.subjects) - set(trials.subjects[numbers > 0])):
-        notice(f"Only one {split} of {listing(in_order(lone))}: it is held out in fold 0, with none left for training.")
+    if (
+        targets is None
+        and trials.labels is not None
+        and not trials.several_labels
+        and numbers_in(trials.labels) is None
+    ):
+        targets = np.asarray(trials.labels)
     if cv is None:
-        return [np.flatnonzero(numbers % min(DEFAULT_FOLDS, count) == 0)]
+        return [np.flatnonzero(deal(numbers, targets, min(DEFAULT_FOLDS, count), only_first=True) == 0)]
     if (size := left_out(cv)) and size < count:
         draws = np.resize(np.random.default_rng(seed).permutation(count), (-(-count // size), size))
         return [np.flatnonzero(np.isin(numbers, draw)) for draw in draws]
@@ -61,7 +74,27 @@ def held_out_folds(trials: Trials, split: str, cv: int | str | None, seed: int =
             f"found {cv}."
         )
     folds = count if cv == "loso" else int(cv)
-    return [np.flatnonzero(numbers % folds == fold) for fold in range(folds)]
+    return Groups(deal(numbers, targets, folds)).rows()
+
+
+def _checked_groups(trials: Trials, split: str) -> np.ndarray:
+    numbers = group_numbers(trials, split)
+    if split == "dataset" and not numbers.any():
+        raise EEGHeadsError(
+            "The data are of only one dataset, so none can be held out. Give a folder for each set, a column that is "
+            "named site, or Trials.concat; or give --split subject."
+        )
+    if split == "dataset" and (twice := namesakes(numbers, trials.subjects)):
+        raise EEGHeadsError(f"{listing(twice, 4)} are in more than one set. Keep each person in one, or rename them.")
+    if not numbers.any():
+        finer = next((other for other in inner_levels("subject") if group_numbers(trials, other).any()), None)
+        raise EEGHeadsError(
+            f"The data have only one {split}{'' if split == 'subject' else ' for each subject'}, so none can be held "
+            f"out. Give more data, or --test DATA{f', or --split {finer}' if finer else ''}."
+        )
+    if split not in BY_PEOPLE and (lone := set(trials.subjects) - set(trials.subjects[numbers > 0])):
+        notice(f"Only one {split} of {listing(in_order(lone))}: it is held out in fold 0, with none left for training.")
+    return numbers
 
 
 def validation_mask(trials: Trials, split: str, share: float, seed: int) -> np.ndarray:
@@ -82,7 +115,7 @@ def validation_mask(trials: Trials, split: str, share: float, seed: int) -> np.n
             return np.zeros(len(trials), bool)
         notice(f"The validation trials include none of {listing(missing)}, so the other classes choose the epoch.")
     shared = in_order(set(trials.subjects[chosen]) & set(trials.subjects[~chosen]))
-    if shared and split == "subject" and len(classes) > 1 and one_class_each(trials.subjects, labels):
+    if shared and split in BY_PEOPLE and len(classes) > 1 and one_class_each(trials.subjects, labels):
         notice(
             f"A class has too few subjects to hold one back, so validation uses other trials of {listing(shared)}. "
             "It then rewards recognising the person, and may choose a poor epoch."
@@ -91,7 +124,7 @@ def validation_mask(trials: Trials, split: str, share: float, seed: int) -> np.n
 
 
 def _hold_back(trials: Trials, labels: np.ndarray, split: str, share: float, seed: int) -> np.ndarray:
-    levels = [level for level in SPLITS[SPLITS.index(split) : -1] if group_numbers(trials, level).max() > 0]
+    levels = [level for level in inner_levels(split)[:-1] if group_numbers(trials, level).max() > 0]
     for level in levels:
         groups = np.unique(group_names(trials, level), return_inverse=True)[1]
         # Finer splits promise that every subject is in training.
@@ -102,8 +135,9 @@ def _hold_back(trials: Trials, labels: np.ndarray, split: str, share: float, see
     # No grouping will do: take the end of each subject's trials of each class, as neighbours in time may overlap.
     chosen = np.zeros(len(trials), bool)
     cells = ranks(trials.subjects) * (labels.max() + 1) + labels
+    order = np.concatenate(in_sequence(trials))
     for cell in np.unique(cells):
-        own = np.flatnonzero(cells == cell)
+        own = order[cells[order] == cell]
         chosen[own[len(own) - min(len(own) - 1, max(1, round(share * len(own)))) :]] = True
     return chosen
 
@@ -121,6 +155,16 @@ def _choose_groups(
             if welcome and all(len(np.unique(column[~candidate])) == column.max() + 1 for column in keep):
                 chosen, taken = candidate, taken + 1
     return chosen
+
+
+def spared(overlap: np.ndarray) -> np.ndarray:
+    """The training trials that stay: those without `overlap`, or all if too few would be left to train on."""
+    return ~overlap if overlap.sum() <= _MOST_LEFT_OUT * len(overlap) else np.ones(len(overlap), bool)
+
+
+def training_rows(trials: Trials, held_out: np.ndarray) -> np.ndarray:
+    """The trials that a model may learn from, if it is to be judged on those that the mask `held_out` marks."""
+    return np.flatnonzero(~held_out)[spared(overlapping(trials, held_out)[~held_out])]
 
 
 def _digests(trials: Trials) -> np.ndarray:

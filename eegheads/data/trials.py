@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import takewhile
@@ -16,14 +17,16 @@ from eegheads.data.arrays import collect, spans
 from eegheads.data.datasets import entries_of
 from eegheads.data.discovery import read_renaming
 from eegheads.data.identity import Identity
+from eegheads.data.joining import JoinedSource, join, prefixed
 from eegheads.data.metadata import checked_columns
-from eegheads.data.read_options import Cut
+from eegheads.data.read_options import Cut, describe_events
 from eegheads.data.readers import mne_objects
 from eegheads.data.recording import Entry, Recording, from_array
 from eegheads.data.rest import is_recording, recorded_rest, rest_within
+from eegheads.data.sites import namesakes, sets_by_column, sets_by_place, study_roots
 from eegheads.data.source import Source
 from eegheads.data.tables import to_number
-from eegheads.errors import EEGHeadsError, MissingError, listing
+from eegheads.errors import EEGHeadsError, MissingError, Notice, listing, notice, unheard
 from eegheads.features import Signal
 from eegheads.signals.steps import Filter, Step, apply_steps, settle
 
@@ -69,12 +72,38 @@ def _rest_of(find: Callable[[], Trials | None], subjects: np.ndarray, name: str 
     return own if name is None else own.renamed(name)
 
 
+def _rest_of_sets(finders: Mapping[str, Callable[[], Trials | None]]) -> Trials | None:
+    found = {name: rest for name, find in finders.items() if (rest := find()) is not None}
+    with unheard(Notice):  # the trials have said what the sets share
+        return Trials.concat(found) if found else None
+
+
+def _rest_renamed(find: Callable[[], Trials | None], old: Identity, names: np.ndarray) -> Trials | None:
+    """Rest under the new `names` of its subjects. Where its name is that of two people, its recording must tell."""
+    if (rest := find()) is None:
+        return None
+    if np.array_equal(rest.subjects, old.subjects):
+        return replace(rest, subjects=names)
+    known: dict[Any, str] = {}
+    for subject, recording, name in set(zip(old.subjects, old.recordings, names, strict=True)):
+        known |= {key: name if known.get(key, name) == name else "" for key in (subject, (subject, recording))}
+    new = np.array([known.get(key, known.get(key[0], "")) for key in zip(rest.subjects, rest.recordings, strict=True)])
+    return replace(rest, subjects=new)[new != ""]
+
+
+class _CutOfOneSet(Cut):
+    """Sets may name their events differently, so each may lack some."""
+
+    def absent_from(self, names: Iterable[str]) -> list[str]:
+        return []
+
+
 @dataclass(eq=False, repr=False)
 class Trials:
     """Windows of EEG of equal length, each with its label, subject, session and run.
 
-    Make them with `load`, `from_raw`, `from_epochs` or `from_arrays`, and not with the constructor. Index them like an
-    array, by position or by mask, to get a subset that shares their samples.
+    Make them with `load`, `from_raw`, `from_epochs`, `from_arrays` or `concat`, and not with the constructor. Index
+    them like an array, by position or by mask, to get a subset that shares their samples.
 
     Attributes:
         signal: The channels, the sampling rate and the length of a trial.
@@ -123,7 +152,7 @@ class Trials:
     cut: Cut = field(default_factory=Cut)
     filters: tuple[Step, ...] = ()
     gain: float | None = None
-    source: Source | None = None
+    source: Source | JoinedSource | None = None
     find_rest: Callable[[], Trials | None] = field(default_factory=_Rest)
     account: dict[str, Any] = field(default_factory=dict)
     metadata: dict[str, np.ndarray] = field(default_factory=dict)
@@ -153,7 +182,7 @@ class Trials:
 
         Args:
             data: A file, folder or glob, or a list of them. Also the name of a public set, MNE's `Raw` or `Epochs`, or
-                a braindecode or MOABB data set.
+                a braindecode or MOABB data set. The folders of several studies are kept apart, as by `concat`.
             events: The events that start trials, as a dict from event to label, or as a list of events that are their
                 own labels. Without them, continuous recordings are cut into back-to-back windows.
             window: The start and the stop of a trial, in seconds from its event. Without events, only its length
@@ -178,18 +207,74 @@ class Trials:
 
         Returns:
             The trials in microvolts, with the channels that all recordings share and at the highest of their rates.
+            Studies that each have a participants.tsv or a BIDS description get the lowest of theirs.
         """
         event = None if rest is None or is_recording(rest) else str(rest)
         names = read_renaming(rename) if isinstance(rename, str | Path) else rename
-        cut = Cut(events, window, unit, event, None, sfreq, names, channels, allow_gaps)  # type: ignore[arg-type]
-        source = Source(*entries_of(data, cut, labels, subjects), usual, skip_bad)
-        trials = cls._from_source(source, tuple(filter(None, filters)))
-        if rest is not None and event is None:
+        roots = study_roots(data) if labels != "folders" and subjects in (None, "folders", "files") else {}
+        choices: Any = (events, window, unit, event, None, sfreq, names, channels, allow_gaps)
+        cut, steps = Cut(*choices), tuple(filter(None, filters))
+        if not roots:
+            source = Source(*entries_of(data, cut, labels, subjects), usual, skip_bad)
+            trials = cls._loaded(source, steps, rest)
+            entries = [] if labels == "folders" else source.entries  # those folders are classes
+            return trials._in_sets(sets_by_place(data, entries, trials.identity, subjects is not None))
+        listed = {name: entries_of(root, _CutOfOneSet(*choices), labels, subjects) for name, root in roots.items()}
+        sources = {name: Source(*each, usual, skip_bad) for name, each in listed.items()}
+        if absent := cut.absent_from(found := sum((each.events for each in sources.values()), Counter[str]())):
+            raise EEGHeadsError(f"No set has the event {listing(absent)}. Choose from: {describe_events(found)}.")
+        parts = {name: cls._loaded(source, (), rest)._in_sets() for name, source in sources.items()}
+        notice(f"Read {listing(parts)} as separate data sets, so a name that occurs in two of them is two people.")
+        return cls.concat(parts).with_filters(steps)
+
+    @classmethod
+    def _loaded(cls, source: Source, filters: tuple[Step, ...], rest: str | Path | None) -> Trials:
+        trials = cls._from_source(source, filters)
+        if rest is not None and is_recording(rest):
             return trials.with_rest(cls._from_source(recorded_rest(rest, source)))
         trials.find_rest = _Rest(find=partial(_rest_in, source))
-        if event is not None:
+        if rest is not None:
             trials.find_rest()  # a wrong name is reported now
         return trials
+
+    def _in_sets(self, sets: np.ndarray | None = None) -> Trials:
+        """These trials in the given `sets`, or else those that a column names. Namesakes in two sets are told apart."""
+        if sets is None:
+            whole = np.arange(len(self)) if self.source is None else self.identity.names("run")
+            sets = sets_by_column(self.metadata, self.label_names, whole)
+        if sets is None or not (twice := namesakes(sets, self.subjects)):
+            return replace(self, datasets=sets)
+        names = prefixed(sets, self.subjects)
+        notice(
+            f"The same names ({listing(twice, 4)}) occur in more than one set ({listing(np.unique(sets), 4)}), and "
+            f"were taken for different people, such as {names[0]}. If they are the same people, rename the column "
+            "that gives the set, or give --subjects a table."
+        )
+        find_rest = _Rest(find=partial(_rest_renamed, self.find_rest, self.identity, names))
+        return replace(self, datasets=sets, subjects=names, find_rest=find_rest)
+
+    @classmethod
+    def concat(cls, sets: Mapping[str, Trials]) -> Trials:
+        """Join several data sets or sites into one study, in which their people stay apart.
+
+        Args:
+            sets: The trials of each set, by its name. They must last equally long, and have been filtered alike.
+
+        Returns:
+            All trials, with the channels that the sets share and at the lowest of their rates. `datasets` names each
+            trial's set, and the names of subjects and recordings start with it.
+
+        Examples:
+            >>> from eegheads import Trials, simulate
+            >>> both = Trials.concat({"berlin": simulate(1, 4), "oslo": simulate(1, 4, seed=1)})
+            >>> sorted(set(both.subjects.tolist()))
+            ['berlin/sim01', 'oslo/sim01']
+        """
+        if not (isinstance(sets, Mapping) and sets and all(isinstance(each, Trials) for each in sets.values())):
+            raise EEGHeadsError('concat takes Trials by name, as in Trials.concat({"berlin": berlin, "oslo": oslo}).')
+        parts = {str(name): part for name, part in sets.items()}
+        finders = {name: partial(_rest_of, part.find_rest, part.subjects) for name, part in parts.items()}
+        return replace(join(parts), find_rest=_Rest(find=partial(_rest_of_sets, finders)))
 
     @classmethod
     def from_epochs(cls, epochs: Any, subject: Any = None, session: Any = None, run: Any = None) -> Trials:
@@ -207,7 +292,7 @@ class Trials:
         recording = mne_objects.from_epochs(epochs, "epochs", Cut())
         named = {"subjects": subject, "sessions": session, "runs": run}
         recording.groups |= {key: value for key, value in named.items() if value is not None}
-        return cls._from_recording(recording)
+        return cls._from_recording(recording)._in_sets()
 
     @classmethod
     def from_raw(cls, raw: Any, events: Any = None, window: Any = None, subject: Any = None, **reading: Any) -> Trials:
@@ -255,7 +340,8 @@ class Trials:
             runs: Likewise, the runs.
             rest: Resting EEG: an array like `x` with one stretch for each trial, or `Trials`.
             label_names: The name of each column of `labels`.
-            metadata: Further columns by name, such as confounds, each with a value for each trial.
+            metadata: Further columns by name, such as confounds, each with a value for each trial. One that is named
+                `site`, `dataset`, `centre` or the like fills `datasets`.
 
         Returns:
             The trials in microvolts.
@@ -271,7 +357,7 @@ class Trials:
         trials.metadata = {key: np.array(cells, object) for key, cells in columns.items()}
         if rest is not None and not isinstance(rest, Trials):
             rest = cls._from_recording(from_array("rest", rest, None, sfreq, ch_names, unit, subjects=subjects))
-        return trials if rest is None else trials.with_rest(rest)
+        return (trials if rest is None else trials.with_rest(rest))._in_sets()
 
     @classmethod
     def _from_recording(cls, recording: Recording) -> Trials:

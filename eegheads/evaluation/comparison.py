@@ -63,6 +63,7 @@ class Comparison:
         data = key_of(
             *map(key_of, trials.chunks()), trials.labels, trials.domains, trials.runs, self.protocol, self.task.name
         )
+        data = data if trials.datasets is None else key_of(data, trials.datasets)
         write_text(self.out / MARKER, "eegheads compare writes here, and resumes from what it finds.\n")
         draws = {f"baseline-seed{seed}": seed for seed in seeds} if left_out(self.protocol.cv) else {"baseline": 0}
         runs = {
@@ -108,7 +109,7 @@ class Comparison:
             return matrices + 1e-9 * np.eye(matrices.shape[-1])  # a trial may be flat throughout
 
         task, tables = self.task, []
-        for fold in self.protocol.folds(self.trials.filter(_BASELINE_BAND), None, seed):
+        for fold in self.protocol.folds(self.trials.filter(_BASELINE_BAND), None, seed, task):
             task.untrained(fold.development, fold.title)
             task.calibrate(fold.development)
             space = TangentSpace()
@@ -139,7 +140,7 @@ class Comparison:
         }
         floors = {name: task.metrics.chance_p_value(each) for name, each in said.items()}
         tests = pairwise(scores, floors, task.less_is_better)
-        folds = len(self.protocol.folds(self.trials, None))
+        folds = len(self.protocol.folds(self.trials, None, task=task))
         held_out = self.protocol.scheme(folds)
         words = f"{title}. {held_out} The score is the {task.headline.replace('_', ' ')}"
         words += " of one answer a person" * of_people

@@ -36,7 +36,7 @@ def rehearse(model: Model, trials: Trials, held_out: np.ndarray, split: Design |
     fair = [member.rehearsal is not None and not member.backbone.learns_classes for member in model.members]
     rows: list[np.ndarray] = []
     design = design_of(trials, task, split)
-    if design.split == "subject" and len(people) >= _CHECKS and not design.of_people:
+    if design.unseen_people and len(people) >= _CHECKS and not design.of_people:
         acted: dict[int, list[tuple[np.ndarray, ...]]] = {shots: [] for shots in _SHOTS}
         for number, name in enumerate(people[:_MOST_PEOPLE]):
             own = np.flatnonzero(trials.subjects == name)

@@ -45,8 +45,9 @@ def stratified(trials: Trials, task: Task) -> Trials:
 
 def inner_groups(trials: Trials, split: str, most: int = _MOST_GROUPS) -> np.ndarray:
     """Group numbers for choosing among models, at `split` or else the first finer level that has three groups."""
-    levels = [splits.group_numbers(trials, level) for level in splits.SPLITS[splits.SPLITS.index(split) :]]
-    numbers = next((numbers for numbers in levels if numbers.max() >= 2), levels[-1])
+    for level in splits.inner_levels(split):
+        if (numbers := splits.group_numbers(trials, level)).max() >= 2:
+            break
     if Groups(numbers).constant(np.asarray(trials.labels)):
         # Leaving out one such group tilts the rest against its class, so each inner group takes some of every class.
         ranks, fewest = np.zeros_like(numbers), most
@@ -76,7 +77,7 @@ def train_on(model: Model, trials: Trials, recipe: Recipe, split: Design | str, 
     share = settings.validation * (settings.solver != "ridge")
     held_back = splits.validation_mask(stratified(trials, model.task), design.split, share, settings.seed)
     model.to(choose_device(job.device, model))
-    train, validation = trials[~held_back], trials[held_back]
+    train, validation = trials[splits.training_rows(trials, held_back)], trials[held_back]
     model.calibrate(train)
     model.task.calibrate(trials)  # the validation trials' labels are training labels too
     if recipe.pretrain.epochs:

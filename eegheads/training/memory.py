@@ -9,7 +9,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from eegheads.data.fingerprints import Learned, joined, learned_from, recognised, run_names
-from eegheads.data.identity import in_order
+from eegheads.data.identity import BY_PEOPLE, in_order
 from eegheads.data.recording import UNKNOWN_SUBJECT
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
@@ -60,8 +60,8 @@ def familiar(
         return [], []
     identity = given.identity
     out, same = np.isin(identity.names("run"), runs), recognised(given, learned)
-    names = [each["subject"] for each in learned] if split in ("subject", "dataset") else run_names(learned)
-    named = np.isin(identity.names("subject" if split in ("subject", "dataset") else "run"), names)
+    names = [each["subject"] for each in learned] if split in BY_PEOPLE else run_names(learned)
+    named = np.isin(identity.names("subject" if split in BY_PEOPLE else "run"), names)
     named &= ~same & (identity.subjects != UNKNOWN_SUBJECT)
     return in_order(identity.subjects[out & same]), in_order(identity.subjects[out & named])
 

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from eegheads.data.splits import validation_mask
+from eegheads.data.splits import training_rows, validation_mask
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.hub.caveats import tell
@@ -136,7 +136,7 @@ def _fit(model: Model, trials: Trials, whole_model: bool, job: Job, settings: di
     if model.adapter is not None:
         model.adapter.people.add(trials.subjects)
     held_back = validation_mask(stratified(trials, model.task), "block", plan.validation, plan.seed)
-    train, validation = trials[~held_back], trials[held_back]
+    train, validation = trials[training_rows(trials, held_back)], trials[held_back]
     if whole_model:
         model.calibration = None
         with _restoring_frozen(model):

@@ -10,6 +10,7 @@ from typing import Any, Literal
 import numpy as np
 
 from eegheads.data.identity import Design
+from eegheads.data.splits import training_rows
 from eegheads.data.trials import Trials
 from eegheads.errors import AdaptationNotice, EEGHeadsError, FewTrialsNotice, listing, notice, unheard
 from eegheads.features import Signal
@@ -81,7 +82,7 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: Design | str, jo
     usual = [
         index
         for index, each in enumerate(finished)
-        if each.name in recipe.search.usual and design.of_people and design.split == "subject"
+        if each.name in recipe.search.usual and design.of_people and design.unseen_people
     ]
     weights = blend_weights([each.held_out for each in finished if each.held_out is not None], truth, usual)
     chosen = [(each, weight) for each, weight in zip(finished, weights, strict=True) if weight > 0]
@@ -118,7 +119,7 @@ def _within_budget(trials: Trials, budget: Budget, seed: int, design: Design) ->
 
 def _candidates(recipe: Recipe, design: Design) -> dict[str, Recipe]:
     """The user's backbone comes first, so that a mistake in it shows at once. Networks come last, to meet a bar."""
-    of_people = design.split == "subject" and design.of_people
+    of_people = design.unseen_people and design.of_people
     every = (recipe.search.for_people if of_people else {}) | recipe.search.candidates
     if of_people and (absent := [name for name in recipe.search.usual if name not in every]):
         notice(f"search.usual names {listing(map(repr, absent))}, which is no candidate, so the blend does without it.")
@@ -191,7 +192,7 @@ class _Step:
         held_out = np.zeros((len(self.trials), len(task.labels)))
         for fold in np.unique(folds):
             out = folds == fold
-            members.append(self._fit(recipe, self.trials[~out], f", inner fold {fold}")[0])
+            members.append(self._fit(recipe, self.trials[training_rows(self.trials, out)], f", inner fold {fold}")[0])
             held_out[out] = task.outputs(members[-1].estimate(self.trials[out]))
             best = max((self.truth[out].agreement(scores[out]) for scores in bar), default=-1.0)
             if len(members) == 1 and self.truth[out].agreement(held_out[out]) < _WORTH_GOING_ON * best:
