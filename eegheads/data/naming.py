@@ -118,6 +118,13 @@ def names_a_group(name: str) -> bool:
     return _is(name, *(pattern for patterns in _WORDS.values() for pattern in patterns))
 
 
+def are_studies(names: Sequence[str]) -> bool:
+    """Whether places of these names may be different studies, and not people, visits, tasks or classes of one."""
+    left = [_person_in(name) for name in names]
+    parts = (name for name in left if not name or names_a_group(name) or _is(name, _COHORT, _STORE))
+    return len(set(left)) == len(left) and all(_is(name, r"site.*") for name in parts)
+
+
 def groups_of_files(files: Sequence[tuple[Path, Path]], unnamed: str, subjects: str | None = None) -> list[Groups]:
     """The groups of each (file, root), judged together. `subjects` is "folders" or "files" where the user has said."""
     groups = [groups_from_path(file, root, unnamed) for file, root in files]

@@ -105,10 +105,11 @@ class Plan:
         if test is not None:  # wrong labels, channels or lengths are refused now, not after training
             task.targets(test := test.with_filters(trials.filters))
             Encoder(model.backbone if isinstance(model, Network) else Backbone(trials.signal)).prepare(test[:1])
-        folds = protocol.folds(trials, test, recipe.train.seed)
+        folds = protocol.folds(trials, test, recipe.train.seed, task)
         count, run = 1 + max(fold.number for fold in folds), _run_key(model, recipe, protocol, request, trials, test)
         if not (folds := [each for each in folds if request.fold in (None, each.number)]):
             raise EEGHeadsError(f"--fold must be from 0 to {count - 1}; found {request.fold}. Check --cv.")
+        tell(unkept := protocol.caveats(trials, folds))
         extras = _extras(recipe, protocol, request, folds, tuned := dict[str, Model]())
         start, namesakes = honest_start(model, recipe, run, *given, [fold.test for fold in folds], protocol.split)
         match_labels(start := copy.deepcopy(start), trials)
@@ -124,7 +125,7 @@ class Plan:
             settings=settings | {"folds": count} | (asked if any(asked.values()) else {}),
             run=run,
             held_out=protocol.words(count, request.refit),
-            caveats=[asdict(each) for each in (*leaks, *namesakes)],
+            caveats=[asdict(each) for each in (*leaks, *unkept, *namesakes)],
             account=without_facts(trials.account) | ({} if test is None else {"test": without_facts(test.account)}),
             one_label_each=design.of_people,
             study=_study(start, trials, test),

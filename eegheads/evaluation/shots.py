@@ -34,7 +34,7 @@ def checked_shots(shots: Any, trials: Trials, protocol: Protocol, adaptation: st
     of_people = Design.of(trials.identity, trials.labels).of_people
     faults = {
         "needs subjects who are held out. Hold them out with --cv or --test, and --split subject": protocol.cv == 0
-        or protocol.split != "subject",
+        or not protocol.unseen_people,
         "would give away the answer, since each subject has one label. Drop it": of_people,
         "scores all later trials at once. Give --adaptation offline or none": adaptation == "online",
     }

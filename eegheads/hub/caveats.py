@@ -50,6 +50,17 @@ KINDS = {
     "duplicate_trials": Kind(
         "{count} test trials are identical to training trials, so the score is too high.", warning=True
     ),
+    "overlapping_trials": Kind(
+        "Up to {count} training trials of a fold overlap held-out ones, and too few would be left without them. The "
+        "same samples are on both sides, so the score is too high. Hold out whole recordings or stretches of time.",
+        warning=True,
+    ),
+    "cut_clips": Kind(
+        "The trials of {subjects} come in fewer than five stretches of one label, so the blocks had to cut those. If "
+        "that is their order in time, recognising the stretch can give this score. Hold out runs or subjects.",
+        public="The blocks cut stretches of one label, so recognising the stretch can give this score.",
+        warning=True,
+    ),
     "eye_movements": Kind(
         "Activity below 4 Hz at {channels} alone scores {score:.2f} in the inner cross-validation (chance "
         "{chance:.2f}; in {folds} of {of} folds). Eye movements would do that, so the score may not come from the "

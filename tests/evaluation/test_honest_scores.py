@@ -155,7 +155,7 @@ def run(trials, recipe="scratch", **protocol):
 
 def test_a_fold_that_lacks_a_class_is_named():
     with pytest.raises(EEGHeadsError, match="Fold 1 has no training trial of b, which leaves one class"):
-        run(diagnosed("abab"), cv=2, fold=1)
+        run(diagnosed("abaa"), cv=2, fold=1)
     with pytest.warns(Notice, match="Fold 0 has no training trial of c"):
         metrics = run(diagnosed("caabbaabb"), cv=2)
     assert metrics["folds"][0]["untrained_classes"] == ["c"] and "no training trial of c" in metrics["protocol"]

@@ -5,6 +5,7 @@ from typing import Any
 
 from eegheads.analysis.report.methods_model import model_sentences
 from eegheads.analysis.report.prose import Methods, quoted
+from eegheads.data.identity import BY_PEOPLE
 from eegheads.data.splits import left_out
 from eegheads.hub.wording import counted, filters_in_words, is_filter, joined
 from eegheads.tasks.base import TASKS
@@ -147,9 +148,11 @@ def filtering(data: Facts) -> str:
 
 def _cross_validation(settings: Facts) -> str:
     split, folds = settings["split"], settings["folds"]
-    groups = {"subject": "subjects", "block": "five consecutive blocks of each subject's trials"}.get(
-        split, f"each subject's {split}s"
-    )
+    groups = {
+        "dataset": "data sets",
+        "subject": "subjects",
+        "block": "five consecutive blocks of each subject's trials",
+    }.get(split, f"each subject's {split}s")
     if settings["cv"] is None:
         scheme = f"on a single split by {groups}, which held out the first {split} and every fourth after it"
     elif size := left_out(settings["cv"]):
@@ -161,7 +164,7 @@ def _cross_validation(settings: Facts) -> str:
     people = "No person was in both the training and the test data of a fold."
     if settings["within_subject"]:
         people = "Each person had a model of their own, trained on their data alone."
-    elif split != "subject":
+    elif split not in BY_PEOPLE:
         people = "The same people were therefore in the training and the test data."
     return f"Performance was measured {scheme}. {people}"
 
