@@ -7,6 +7,7 @@ from typer import Option
 from eegheads.cli import arguments as a
 from eegheads.cli.app import app
 from eegheads.errors import EEGHeadsError
+from eegheads.hub.wording import p_words
 
 
 @app.command()
@@ -65,8 +66,8 @@ def compare(
         )
     print()
     for test in result["tests"]:
-        p_values = f"Wilcoxon p = {test['wilcoxon_p']:.2g}, permutation p = {test['permutation_p']:.2g}"
-        p_values += f", t-max p = {test['tmax_p']:.2g}"
+        p_values = f"Wilcoxon {p_words(test['wilcoxon_p'])}, permutation {p_words(test['permutation_p'])}"
+        p_values += f", t-max {p_words(test['tmax_p'])}"
         print(f"{test['verdict']} ({test['difference']:+.3f}; {p_values}, corrected)")
     print(f"\nThe report is {out / 'report.html'}")
 

@@ -23,6 +23,7 @@ from eegheads.data.read_options import Cut, describe_events
 from eegheads.data.readers import mne_objects
 from eegheads.data.recording import Entry, Recording, from_array
 from eegheads.data.rest import is_recording, recorded_rest, rest_within
+from eegheads.data.roles import report_unused_people
 from eegheads.data.sites import namesakes, sets_by_column, sets_by_place, study_roots
 from eegheads.data.source import Source
 from eegheads.data.tables import to_number
@@ -115,7 +116,7 @@ class Trials:
         runs: The name of each trial's run, as (trials,).
         recordings: The name of each trial's file, as (trials,).
         onsets: The seconds from the start of the recording to each trial's event. They are NaN for trials that came
-            already cut.
+            already cut, unless an archive holds them, in which case they may restart in each run.
         ends: The seconds from the start of the recording to each trial's end, or likewise NaN.
         metadata: Further columns with a value for each trial, such as those of participants.tsv.
         account: What became of the `files` and `channels` that were given, and the `dropped_trials` by reason.
@@ -355,6 +356,8 @@ class Trials:
         columns = checked_columns({} if metadata is None else metadata, len(trials))
         trials.label_names = tuple(label_names)
         trials.metadata = {key: np.array(cells, object) for key, cells in columns.items()}
+        others = {key: column for key, column in trials.metadata.items() if key not in trials.label_names}
+        report_unused_people(others, trials.subjects, trials.recordings, trials.labels)
         if rest is not None and not isinstance(rest, Trials):
             rest = cls._from_recording(from_array("rest", rest, None, sfreq, ch_names, unit, subjects=subjects))
         return (trials if rest is None else trials.with_rest(rest))._in_sets()

@@ -149,7 +149,7 @@ def _extras(
         check_tuning(folds, protocol)
     extras: list[tuple[Any, Extra]] = [
         (request.confounds, partial(confound_rivals, names=request.confounds)),
-        (known_people or protocol.split not in ("subject", "dataset"), usual_answers),
+        (known_people or not protocol.unseen_people, usual_answers),
         (request.shots, partial(shot_rivals, shots=request.shots)),
         (recipe.train.tune_epochs, partial(tuned_rivals, settings=recipe.train, copies=tuned)),
     ]

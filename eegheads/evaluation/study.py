@@ -25,7 +25,8 @@ def data_facts(trials: Trials, task: Task | None = None) -> dict[str, Any]:
     signal, cut = trials.signal, trials.cut
     fixed = cut.tile or (trials.source is not None and trials.source.windowed)
     window = list(cut.window) if cut.window and cut.events else None
-    if window is None and trials.source and len(trials) and np.isfinite(stop := float(trials.ends[0] - trials.onsets[0])):
+    stop = float(trials.ends[0] - trials.onsets[0]) if trials.source and len(trials) else np.nan
+    if window is None and np.isfinite(stop):
         window = [round(stop - signal.duration, 3) + 0.0, round(stop, 3)]  # cut as a model's training data were
     facts = {
         "trials": len(trials),

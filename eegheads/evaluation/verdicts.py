@@ -112,7 +112,7 @@ def _control(name: str, predictions: Predictions, task: Task) -> dict[str, Any]:
 
 def design_caveats(scores: dict[str, Any], predictions: Predictions, design: Design) -> Iterator[Caveat]:
     """What the held-out rows and their controls say against the score."""
-    if design.of_people and design.split not in ("subject", "dataset"):
+    if design.of_people and not design.unseen_people:
         yield Caveat("known_people")
     for name, details in scores.get("control_details", {}).items():
         if details["found"]:

@@ -154,7 +154,7 @@ def _cross_validation(settings: Facts) -> str:
         "block": "five consecutive blocks of each subject's trials",
     }.get(split, f"each subject's {split}s")
     if settings["cv"] is None:
-        scheme = f"on a single split by {groups}, which held out the first {split} and every fourth after it"
+        scheme = f"on a single split by {groups}, which held out every fourth {split}"
     elif size := left_out(settings["cv"]):
         scheme = f"in {folds} folds over {groups}, each holding out {size} drawn at random, with no trial scored twice"
     elif settings["cv"] == "loso":
