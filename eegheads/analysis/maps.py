@@ -1,7 +1,6 @@
 """The pictures of an explanation."""
 
 import re
-import warnings
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -14,6 +13,7 @@ from eegheads.analysis.report.figures import ACCENT, Picture, canvas, panel_grid
 from eegheads.analysis.saliency import Saliency
 from eegheads.signals.channels import false_sites, modern_name
 from eegheads.signals.filters import BANDS
+from eegheads.signals.places import standard_montage
 
 _MOST_CLASSES, _RED = 12, "#c0392b"
 _WORTH_A_ROW = 0.05  # of the largest size: a smaller difference between two groups would be drawn blank
@@ -94,9 +94,7 @@ def _topographies(found: Saliency, rows: list[Row], titles: list[str], label: st
     import mne
 
     names = list(found.signal.ch_names)
-    with warnings.catch_warnings(action="ignore"):
-        kind = next(name for name in ("colin27_1005", "standard_1005") if name in mne.channels.get_builtin_montages())
-        montage = mne.channels.make_standard_montage(kind)
+    montage = standard_montage()
     sites = set(montage.ch_names).difference(map(modern_name, false_sites(names)))
     placed = {modern_name(name): index for index, name in enumerate(names) if modern_name(name) in sites}
     info = mne.create_info(list(placed), found.signal.sfreq, "eeg").set_montage(montage) if len(placed) >= 4 else None

@@ -15,6 +15,7 @@ from eegheads.features import Features, Signal
 from eegheads.layers.dense import Dropout, Linear
 from eegheads.layers.transformer import DropPath, FeedForward
 from eegheads.signals.channels import modern_name, standard_name, true_sites
+from eegheads.signals.places import nearest
 from eegheads.utils.options import Depth, Positive, Share
 
 WIDTH = 256
@@ -86,6 +87,10 @@ class BIOT(PatchBackbone):
         sites = names if montage == "native" else true_sites(names)
         placed = [name if name in sites else "" for name in names]
         formed = {pair: weights for pair in PAIRS[:pairs] if (weights := _derivation(pair, placed)).any()}
+        own = {pair: pair for pair in formed}
+        if montage == "pairs" and not formed:  # such as Fpz-Cz, which takes the row of the nearest pair
+            own = {name: pair for name in placed if "-" in name and (pair := nearest(name, PAIRS[:pairs]))}
+            formed = {name: (np.array(names) == name).astype(np.float32) for name in own}
         if montage == "pairs" and not formed:
             raise EEGHeadsError(
                 f"biot reads bipolar pairs such as Fp1-F7 and C3-P3, and {listing(names)} form none. Rename the "
@@ -98,11 +103,13 @@ class BIOT(PatchBackbone):
             self.derivation, rows = np.eye(len(names), dtype=np.float32), list(range(len(names)))
             self.use_channels(names, names, WIDTH, "each channel is read as it is, with a channel row of its own")
         else:
-            derivation, rows = np.stack(list(formed.values())), [PAIRS.index(pair) for pair in formed]
+            derivation, rows = np.stack(list(formed.values())), [PAIRS.index(own[name]) for name in formed]
             used = derivation.any(0)
             self.derivation = derivation[:, used]
             derived = [pair for pair, weights in formed.items() if np.count_nonzero(weights) == 2]
             report = f"matched {listing(p for p in formed if p not in derived)}; derived {listing(derived, 18)}"
+            if moved := [f"{name} at {pair}" for name, pair in own.items() if name != pair]:
+                report = f"placed {listing(moved, 18)}"
             self.use_channels(np.array(names)[used].tolist(), list(formed), WIDTH, report)
         self.register_buffer("rows", torch.tensor(rows), persistent=False)
         self.register_buffer("frame_codes", _sinusoids())
@@ -115,7 +122,7 @@ class BIOT(PatchBackbone):
         x = self.derivation @ x
         return x / (np.quantile(np.abs(x), 0.95, axis=-1, keepdims=True) + 1e-8)
 
-    def forward(self, x: Tensor) -> Features:
+    def encode_piece(self, x: Tensor) -> Features:
         _, channels, frames = self.grid_of(x)
         tokens = self.spectral(torch.fft.rfft(x.unfold(-1, PATCH, self.hop)).abs())
         tokens = self.dropout(tokens + (self.channel_tokens[self.rows, None] + self.frame_codes[:, :frames]))

@@ -71,7 +71,7 @@ class CBraMod(PatchBackbone):
         self.position = nn.Conv2d(WIDTH, WIDTH, (19, 7), padding=(9, 3), groups=WIDTH)
         self.blocks = nn.Sequential(*(_CrissCrossBlock(dropout) for _ in range(depth)))
 
-    def forward(self, x: Tensor) -> Features:
+    def encode_piece(self, x: Tensor) -> Features:
         batch, channels, patches = self.grid_of(x)
         x = x.unfold(-1, PATCH, self.hop)
         tokens = self.stem(x.flatten(1, 2).unsqueeze(1)).transpose(1, 2).reshape(batch, channels, patches, WIDTH)

@@ -13,6 +13,7 @@ from torch import Tensor
 
 from eegheads.backbones.base import BACKBONES, Backbone
 from eegheads.backbones.braindecode import loading
+from eegheads.backbones.chronos import ChronosBolt
 from eegheads.backbones.old_format import MAGIC, read_old_format
 from eegheads.backbones.pretrained import PatchBackbone
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing, notice
@@ -143,6 +144,9 @@ def load_checkpoint(
         fetch_description(repo, path, **hub)
     # A config describes the files that braindecode writes with it, not any other that lies in its folder.
     config = loading.config_beside(path) if path.name in _USUAL_NAMES and not pinned else {}
+    if any(re.search(ChronosBolt.signature, key) for key in tensors):
+        ChronosBolt.require_config(config, path.with_name(CONFIG))
+        return _filled(ChronosBolt, tensors, path, signal, options)
     config = config if loading.is_braindecodes(config) else {}
     families = [kind for kind in map(BACKBONES.__getitem__, BACKBONES.names()) if issubclass(kind, PatchBackbone)]
     family = next((kind for kind in families if any(re.search(kind.signature, key) for key in tensors)), None)
@@ -154,14 +158,18 @@ def load_checkpoint(
         return loading.load(path, tensors, signal, entry, options, repo or path, **hub)
     if family is None:
         raise EEGHeadsError(
-            f"{path} is not a checkpoint of {listing(kind.name for kind in families)}: its tensors are "
+            f"{path} is not a checkpoint of {listing(kind.name for kind in [*families, ChronosBolt])}: its tensors are "
             f"{listing(tensors, 4)}. Give one of those, or a folder that eegheads or braindecode saved."
         )
     family.require_config(config, path.with_name(CONFIG))
+    backbone = _filled(family, tensors, path, signal, options)
+    if (depth := len(backbone.blocks_in_order())) != (usual := family.defaults()["depth"]):
+        notice(f"{path.name} holds {depth} blocks; the published {family.name} has {usual}.")
+    return backbone
+
+
+def _filled(family: Any, tensors: dict[str, Tensor], path: Path, signal: Signal, options: dict[str, Any]) -> Backbone:
     ours, decided = family.translate(tensors)
-    backbone = BACKBONES.create(family.name, signal, **{**decided, **options})
-    assert isinstance(backbone, PatchBackbone)
+    backbone: Any = BACKBONES.create(family.name, signal, **{**decided, **options})
     load_strictly(backbone, backbone.fitted(ours), f"{path}, read as {family.name},")
-    if decided.get("depth") != (usual := family.defaults()["depth"]):
-        notice(f"{path.name} holds {decided.get('depth')} blocks; the published {family.name} has {usual}.")
     return backbone

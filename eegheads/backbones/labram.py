@@ -1,5 +1,6 @@
 """LaBraM (Jiang, Zhao and Lu, ICLR 2024)."""
 
+import re
 from collections.abc import Mapping
 from typing import Any, ClassVar
 
@@ -11,7 +12,8 @@ from eegheads.backbones.pretrained import PATCH, PatchBackbone
 from eegheads.errors import EEGHeadsError, listing
 from eegheads.features import Features, Signal
 from eegheads.layers.transformer import DropPath, FeedForward, PatchStem, SelfAttention
-from eegheads.signals.channels import true_sites
+from eegheads.signals.channels import modern_name, standard_name, true_sites
+from eegheads.signals.places import nearest, scalp_ends
 from eegheads.utils.options import Count, Depth, Positive
 
 WIDTH = 200
@@ -26,6 +28,18 @@ CFC1 CFC2 CFC3 CFC4 CFC5 CFC6 CFC7 CFC8 CCP1 CCP2 CCP3 CCP4 CCP5 CCP6 CCP7 CCP8
 T1 T2 FTT9H TTP7H TPP9H FTT10H TPP8H TPP10H FP1-F7 F7-T7 T7-P7 P7-O1 FP2-F8 F8-T8 T8-P8 P8-O2
 """
 _ROWS = {name: row for row, name in enumerate(_CHANNELS.split(), start=1)}
+# Rows that the published corpora fill. A pair is placed among these alone.
+_USUAL = [standard_name(name) for name in _ROWS if re.fullmatch(r"(FP|AF|F|FC|FT|C|CP|TP|P|PO|O)[1-8Z]|T[78]", name)]
+
+
+def _site_of(name: str) -> str | None:
+    """The name in the table that stands for a channel."""
+    if name.upper() in _ROWS or "-" not in name:
+        return name if name.upper() in _ROWS else None
+    if modern_name(name).upper() in _ROWS:
+        return modern_name(name)
+    ends = scalp_ends(name)
+    return ends[0] if len(ends) == 1 and ends[0].upper() in _ROWS else nearest(name, _USUAL)
 
 
 class _Block(nn.Module):
@@ -76,15 +90,17 @@ class LaBraM(PatchBackbone):
         step: Positive | None = None,
     ) -> None:
         super().__init__(signal, pad, max_patches, step)
-        known = [name for name in true_sites(self.signal.ch_names) if name.upper() in _ROWS]
+        sites = {name: site for name in true_sites(self.signal.ch_names) if (site := _site_of(name))}
+        known = list(sites)
         if not known:
             raise EEGHeadsError(
                 f"labram knows electrodes by their 10-20 names, and none of {listing(signal.ch_names)} is one. "
                 "A numbered cap, such as BioSemi's or EGI's, has none. "
                 "Rename them with a table (--rename), or choose a backbone that needs no names: cbramod or eegnet."
             )
-        self.use_channels(known, known, WIDTH)
-        self.register_buffer("rows", torch.tensor([_ROWS[name.upper()] for name in known]), persistent=False)
+        moved = [f"{name} at {site}" for name, site in sites.items() if name != site]
+        self.use_channels(known, known, WIDTH, f"placed {listing(moved, 30)}" * bool(moved))
+        self.register_buffer("rows", torch.tensor([_ROWS[site.upper()] for site in sites.values()]), persistent=False)
         self.norm_after_mean = norm_after_mean
         self.cls_token = nn.Parameter(0.02 * torch.randn(1, 1, WIDTH))
         self.pos_embed = nn.Parameter(0.02 * torch.randn(1, len(_ROWS) + 1, WIDTH))
@@ -93,7 +109,7 @@ class LaBraM(PatchBackbone):
         self.blocks = nn.Sequential(*(_Block(qkv_bias) for _ in range(depth)))
         self.norm = nn.LayerNorm(WIDTH, eps=_EPS)
 
-    def forward(self, x: Tensor) -> Features:
+    def encode_piece(self, x: Tensor) -> Features:
         batch, channels, patches = self.grid_of(x)
         maps = self.stem(x.unfold(-1, PATCH, self.hop).reshape(batch, 1, channels * patches, PATCH))
         tokens = maps.permute(0, 2, 3, 1).reshape(batch, channels * patches, WIDTH)

@@ -9,8 +9,9 @@ import numpy as np
 from torch import Tensor
 
 from eegheads.backbones.base import Backbone
+from eegheads.backbones.pieces import announce, in_pieces
 from eegheads.errors import EEGHeadsError, listing, notice
-from eegheads.features import FeatureSpec, Signal
+from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.signals.filters import resample
 
 RATE = 200.0
@@ -55,22 +56,15 @@ class PatchBackbone(Backbone):
         self.signal = Signal(used, self.signal.sfreq, self.signal.n_times)
         self.input_signal = Signal(rows, RATE, kept)
         self.feature_spec = FeatureSpec(len(rows), (kept - PATCH) // self.hop + 1, width)
+        announce(self.name, self.feature_spec.patches, self.max_patches, 1 + (self.max_patches - 1) * self.hop / RATE)
 
     def _valid_length(self, samples: int) -> int:
         hops = (samples - PATCH) / self.hop
         hops = max(0, math.ceil(hops)) if self.pad else math.floor(hops)
-        if not 0 <= hops < self.max_patches:
-            longest = (
-                f"up to {1 + (self.max_patches - 1) * self.hop / RATE:g} s" if self.max_patches < math.inf else "on"
-            )
-            mend = (
-                "Lengthen the window, or pad with pad=True (--set backbone.pad=true)"
-                if hops < 0
-                else "Shorten the window"
-            )
+        if hops < 0:
             raise EEGHeadsError(
-                f"Trials last {samples / RATE:g} s, but {self.name} takes 1 s, {1 + self.hop / RATE:g} s and so "
-                f"{longest}. {mend}."
+                f"Trials last {samples / RATE:g} s, but {self.name} takes 1 s, {1 + self.hop / RATE:g} s and so on. "
+                "Lengthen the window, or pad with pad=True (--set backbone.pad=true)."
             )
         return PATCH + hops * self.hop
 
@@ -83,6 +77,14 @@ class PatchBackbone(Backbone):
                 "encode(trials) prepares the signal for you."
             )
         return x.shape[0], rows, (x.shape[2] - PATCH) // self.hop + 1
+
+    def forward(self, x: Tensor) -> Features:
+        self.grid_of(x)
+        return in_pieces(self.encode_piece, x, PATCH, self.hop, self.max_patches)
+
+    def encode_piece(self, x: Tensor) -> Features:
+        """The network itself, on no more than `max_patches`."""
+        raise NotImplementedError
 
     def calibrate(self, chunks: Iterable[np.ndarray]) -> None:
         """The scale is part of the pretrained contract, so the data do not change it."""

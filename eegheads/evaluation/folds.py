@@ -22,6 +22,7 @@ from eegheads.models.blend import Blend
 from eegheads.models.drift import summary_of
 from eegheads.models.network import Network
 from eegheads.tasks.base import Table
+from eegheads.tasks.predictions import Predictions
 from eegheads.training.calibration_weights import rehearse
 from eegheads.training.fitting import Training, design_of, train_on
 from eegheads.training.loop import Job
@@ -48,6 +49,7 @@ def run_folds(plan: Plan, job: Job, memo: FeatureMemo | None) -> tuple[list[Outc
     """The outcomes that are scored, the one whose model is kept, and the models that are one person's own."""
     start, recipe, refit = plan.start, plan.recipe, plan.folds[-1].refit
     shares = isinstance(start, Network) and is_probe(start, recipe.train) and not recipe.pretrain.epochs
+    shares = shares or bool(recipe.search.candidates and recipe.backbone)
     memo, kept = (memo or FeatureMemo()) if shares else None, next(each for each in plan.folds if each.refit == refit)
     outcomes, personal = [], dict[str, Model]()
     for number, fold in enumerate(plan.folds, start=1):
@@ -85,7 +87,11 @@ def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None) 
     remember(model, development, plan.runs)
     spread = {"outputs": _output_spread(model, development, training)}
     model.summary = summary_of(model, development) | spread | {"reject": rejected.get("limit")}
-    outcome, model.memo = score(model, fold, plan.extras, recipe.train.seed, earlier), None
+    outcome = score(model, fold, plan.extras, recipe.train.seed, earlier)
+    for each in (model, *model.members):
+        each.memo = None
+    if recipe.search.candidates and recipe.backbone and len(fold.test):
+        outcome.table |= rival_columns({"without_backbone": _without_backbone(model, fold, training)}, model.task)
     sides = {"train": fold.groups[~training.held_back], "validation": fold.groups[training.held_back]}
     outcome.record |= {side: splits.in_order(groups) for side, groups in sides.items()} | training.record
     outcome.record |= {"duplicate_trials": duplicates, "untrained_classes": model.task.untrained(development)}
@@ -94,6 +100,16 @@ def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None) 
         outcome.record["caveats"] = [*map(asdict, training.caveats), *outcome.record.get("caveats", ())]
         outcome.record["warnings"] = list(map(str, training.caveats))
     return outcome
+
+
+def _without_backbone(model: Model, fold: Fold, training: Training) -> Predictions:
+    estimates = np.full((len(fold.test), len(model.labels)), np.nan)
+    if training.without_backbone:
+        plain, held_out = training.without_backbone
+        plain.summary = {"outputs": _output_spread(plain, fold.development, replace(training, held_out=held_out))}
+        with unheard(Notice):
+            estimates = plain._guarded_estimate(fold.test, None)[0]
+    return predictions_of(fold.test, model.task, estimates)
 
 
 def _controlled(fold: Fold, change: Change, plan: Plan, job: Job) -> np.ndarray:

@@ -173,7 +173,8 @@ def _equipped(start: Model, recipe: Recipe, trials: Trials, design: Design) -> R
 
 def _run_key(model: Model, recipe: Recipe, protocol: Protocol, request: Request, *data: Trials | None) -> str:
     content = [[*map(key_of, t.chunks()), key_of(t.labels, t.domains, t.runs)] for t in data if t is not None]
-    parts: list[Any] = [recipe.backbone]
+    given = recipe.backbone.get("name")
+    parts: list[Any] = [(given.fingerprint(), given.config) if isinstance(given, Backbone) else recipe.backbone]
     if isinstance(model, Network):
         parts = [model.backbone.origin.get("fingerprint"), *((p.name, p.options) for p in (model.backbone, model.head))]
     unseeded = replace(recipe, backbone={}, train=replace(recipe.train, seed=0))

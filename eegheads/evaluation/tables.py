@@ -19,7 +19,7 @@ from eegheads.utils.moved import old_arguments, old_names
 __getattr__ = old_names(__name__)
 #: What starts the name of a confound, of an estimate from the confounds alone, and of one from a person's own copy.
 GIVEN, ALONE, TUNED = "confound_", "confounds_", "tuned_"
-CONTROLS = ("usual_answer", "without_eyes", "before_the_cue")
+CONTROLS = ("usual_answer", "without_eyes", "before_the_cue", "without_backbone")
 #: The rivals whose columns are bare estimates, with no answers: they have NaN where a trial is not scored.
 _BARE = re.compile(rf"((shots|alone)\d+|{'|'.join(CONTROLS)})(?=_|$)")
 

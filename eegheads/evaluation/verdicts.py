@@ -10,7 +10,7 @@ from eegheads.data.identity import Design, Groups, in_order
 from eegheads.data.trials import Trials
 from eegheads.evaluation.statistics import ALPHA, confidence_interval, score_interval
 from eegheads.evaluation.tables import CONTROLS
-from eegheads.hub.caveats import Caveat
+from eegheads.hub.caveats import KINDS, Caveat
 from eegheads.hub.wording import p_words
 from eegheads.tasks.base import Task
 from eegheads.tasks.predictions import Predictions
@@ -21,6 +21,7 @@ _WITHOUT = {
     "usual_answer": "Each person's usual answer, with no EEG,",
     "without_eyes": "Without slow activity and the frontal electrodes, the model",
     "before_the_cue": "From the signal before the cue, the model",
+    "without_backbone": "Without the given backbone, the blend",
 }
 _READINGS = {
     ("usual_answer", True): "so recognising people can give the whole score",
@@ -29,6 +30,8 @@ _READINGS = {
     ("without_eyes", False): "so nothing shows that the score needs the eyes",
     ("before_the_cue", True): "so the labels follow time or can be foreseen",
     ("before_the_cue", False): "so nothing shows that the labels follow time",
+    ("without_backbone", True): "so the backbone adds to the other candidates",
+    ("without_backbone", False): "so nothing shows that the backbone adds to the other candidates",
 }
 
 
@@ -97,6 +100,7 @@ def _control(name: str, predictions: Predictions, task: Task) -> dict[str, Any]:
         "usual_answer": (beats_chance or left > task.metrics.noise(both.targets)) and not loses,
         "without_eyes": loses and lead > 0 and left < 2 / 3 * lead,
         "before_the_cue": beats_chance,
+        "without_backbone": loses,
     }[name]
     figures = f"scores {mean_of(control):.3f}, against {mean_of(own):.3f} for the whole model and {mean_of(blind):.3f}"
     quiet = "which leaves nothing to explain" if lead <= 0 and not found else _READINGS[name, bool(found)]
@@ -115,7 +119,7 @@ def design_caveats(scores: dict[str, Any], predictions: Predictions, design: Des
     if design.of_people and not design.unseen_people:
         yield Caveat("known_people")
     for name, details in scores.get("control_details", {}).items():
-        if details["found"]:
+        if details["found"] and name in KINDS:
             yield Caveat(name, {"score": scores["controls"][name]})
     if any(map(int, scores.get("calibration", ()))) and stretch_starts(predictions) is not None:
         yield Caveat("shots_on_blocks")

@@ -11,6 +11,7 @@ from torch.nn import functional as F
 from eegheads.errors import EEGHeadsError
 from eegheads.features import Features, FeatureSpec
 from eegheads.hub.format import Saved, prefixed
+from eegheads.layers.domains import DomainStandardize
 from eegheads.layers.lorentz import Prototypes
 from eegheads.layers.norms import Standardize
 from eegheads.layers.part import Part
@@ -19,6 +20,7 @@ from eegheads.utils.registry import Registry
 
 #: "course" is the mean token of each of `SEGMENTS` stretches of the trial, in order. "auto" is that on a `TimeCourse`.
 Summary = Literal["auto", "cls", "mean", "course"]
+Centring = Literal["center"] | None
 SEGMENTS = 16
 MAX_WEIGHTS = 20_000_000  # no head passes this at its defaults
 HEADS: "Registry[Head]" = Registry("head", "eegheads.heads")
@@ -97,6 +99,28 @@ class Head(Part):
         """
         return torch.cat([summarize(features, self.summary), vector], -1) if self.summary else vector
 
+    def use_domain_norm(self, domain_norm: Centring, size: int) -> None:
+        """Decide whether the pooled vector is centred on each session's mean before the last layer.
+
+        Args:
+            domain_norm: "center", which uses the unlabelled trials of each new session, or None.
+            size: The length of what `embed` gives.
+        """
+        if domain_norm:
+            self.centring = DomainStandardize(size)
+
+    def centred(self, pooled: Tensor, domains: Any) -> Tensor:
+        """Apply what `use_domain_norm` chose.
+
+        Args:
+            pooled: What `embed` gave, as (batch, size).
+            domains: The name of each trial's domain, or None.
+
+        Returns:
+            The input of `classifier`, as (batch, size).
+        """
+        return pooled if (centring := centring_of(self)) is None else centring(pooled, domains)
+
     def embed(self, features: Features) -> Tensor:
         """Pool the tokens. A subclass writes this.
 
@@ -109,7 +133,7 @@ class Head(Part):
         raise NotImplementedError
 
     def forward(self, features: Features) -> Tensor:
-        """Check the shape of the tokens, and compute `classifier(embed(features))`.
+        """Check the shape of the tokens, and apply `embed`, `centred` and `classifier` in turn.
 
         Args:
             features: The backbone's features, with tokens of `(batch, *spec.shape)`.
@@ -122,7 +146,7 @@ class Head(Part):
                 f"This {self.name} head takes tokens of (rows, patches, width) = {self.spec.shape}; found "
                 f"{tuple(features.tokens.shape[1:])}. Build it from the feature_spec of the backbone that feeds it."
             )
-        return self.classifier(self.embed(features))
+        return self.classifier(self.centred(self.embed(features), features.domains))
 
     def stand_alone(self, alone: bool = True) -> None:
         """Let each output have a meaning of its own, as regression needs. Most layers are that way already.
@@ -151,6 +175,10 @@ class Head(Part):
         others = {key: value for key, value in around.tensors.items() if not key.startswith("head.")}
         config = {**around.config, "kind": "head", "head": self.config}
         return Saved(config, others | prefixed("head.", self.state_dict()))
+
+
+def centring_of(head: Head) -> DomainStandardize | None:
+    return found if isinstance(found := head._modules.get("centring"), DomainStandardize) else None
 
 
 def summarize(features: Features, summary: Summary) -> Tensor:

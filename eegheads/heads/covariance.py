@@ -1,13 +1,18 @@
 """The step that the covariance pooling heads share."""
 
+from typing import Literal
+
 import torch
 from torch import Tensor
 
 from eegheads.features import Features, FeatureSpec
 from eegheads.geometry import spd
 from eegheads.geometry.precision import precise, working_dtype
-from eegheads.heads.base import Head, Summary, linear_classifier
+from eegheads.heads.base import Centring, Head, Summary, linear_classifier
 from eegheads.layers.regroup import Regroup
+
+#: How tokens are narrowed to `max_width`. The "mean" of neighbouring coordinates has no weights, as ridge needs.
+Projection = Literal["learned", "mean"]
 
 
 class CovarianceHead(Head):
@@ -28,11 +33,14 @@ class CovarianceHead(Head):
         max_width: int,
         standardize: bool,
         dropout: float,
+        projection: Projection = "learned",
+        domain_norm: Centring = None,
     ) -> None:
         super().__init__(spec, num_labels)
-        self.regroup = Regroup(spec, max_width=max_width)
+        self.regroup = Regroup(spec, max_width=max_width, learned=projection == "learned")
         self.fixed_embedding = self.regroup.projection is None
         size = spd.triangle_size(self.regroup.spec.width) + self.use_summary(summary)
+        self.use_domain_norm(domain_norm, size)
         self.classifier = linear_classifier(size, num_labels, standardize, dropout)
 
     def normalize(self, covariance: Tensor) -> Tensor:

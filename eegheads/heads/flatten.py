@@ -5,7 +5,7 @@ from typing import Literal
 from torch import Tensor, nn
 
 from eegheads.features import Features, FeatureSpec
-from eegheads.heads.base import HEADS, MAX_WEIGHTS, Head, linear_classifier
+from eegheads.heads.base import HEADS, MAX_WEIGHTS, Centring, Head, linear_classifier
 from eegheads.layers.regroup import Regroup
 from eegheads.utils.options import Count, Share
 
@@ -24,12 +24,14 @@ class FlattenHead(Head):
         standardize: bool = False,
         dropout: Share = 0.0,
         hidden: Literal["cbramod"] | Sequence[Count] | None = None,
+        domain_norm: Centring = None,
     ) -> None:
         super().__init__(spec, num_labels)
         affordable = max(1, MAX_WEIGHTS // (spec.rows * spec.width * num_labels))
         self.regroup = Regroup(spec, max_patches=max_patches or affordable)
         rows, patches, width = self.regroup.spec.shape
         sizes = [*((patches * width, width) if isinstance(hidden, str) else hidden or ()), num_labels]
+        self.use_domain_norm(domain_norm, rows * patches * width)
         self.classifier = linear_classifier(rows * patches * width, sizes[0], standardize, 0.0 if hidden else dropout)
         for inputs, outputs in pairwise(sizes):
             self.classifier.extend([nn.ELU(), nn.Dropout(dropout), nn.Linear(inputs, outputs)])

@@ -1,7 +1,7 @@
 from torch import Tensor
 
 from eegheads.features import Features, FeatureSpec
-from eegheads.heads.base import HEADS, Head, Summary, linear_classifier, summarize
+from eegheads.heads.base import HEADS, Centring, Head, Summary, linear_classifier, summarize
 from eegheads.utils.options import Share
 
 
@@ -18,9 +18,11 @@ class LinearHead(Head):
         summary: Summary = "auto",
         standardize: bool = True,
         dropout: Share = 0.0,
+        domain_norm: Centring = None,
     ) -> None:
         super().__init__(spec, num_labels)
         inputs = self.use_summary(summary)
+        self.use_domain_norm(domain_norm, inputs)
         self.classifier = linear_classifier(inputs, num_labels, standardize, dropout)
 
     def embed(self, features: Features) -> Tensor:

@@ -7,7 +7,7 @@ from eegheads.features import Features, FeatureSpec
 from eegheads.geometry import gaussians, spd
 from eegheads.geometry.normalization import isice, newton_schulz
 from eegheads.geometry.precision import precise, working_dtype
-from eegheads.heads.base import HEADS, Head, Summary, linear_classifier, summarize
+from eegheads.heads.base import HEADS, Centring, Head, Summary, linear_classifier, summarize
 from eegheads.layers.regroup import Regroup
 from eegheads.utils.options import Depth, Positive, Share
 
@@ -42,6 +42,7 @@ class RHOPHead(Head):
         unit_trace: bool = False,
         standardize: bool = True,
         dropout: Share = 0.0,
+        domain_norm: Centring = None,
     ) -> None:
         super().__init__(spec, num_labels)
         # Without the embedding, the first row of the paper's ablation, the summary is all that is left.
@@ -55,6 +56,7 @@ class RHOPHead(Head):
         order = self.regroup.spec.patches + k
         order = spd.triangle_size(order) + k_prime if riemannian else order
         size += spd.triangle_size(order) if embedding else 0
+        self.use_domain_norm(domain_norm, size)
         self.classifier = linear_classifier(size, num_labels, standardize, dropout)
 
     def descriptor(self, tokens: Tensor) -> Tensor:

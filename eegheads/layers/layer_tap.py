@@ -1,8 +1,8 @@
 """Read an inner block of a backbone, or a learned mix of them all, in place of the last."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, contextmanager
-from typing import Any, Literal
+from typing import Any, Literal, TypeVar
 
 import torch
 from torch import Tensor, nn
@@ -10,6 +10,7 @@ from torch.nn import functional as F
 
 from eegheads.errors import EEGHeadsError
 
+T = TypeVar("T")
 LayerChoice = int | Literal["mix"]
 _QUICKER = 10.0  # the mix has few weights, which must move far at a rate that was chosen for the head
 
@@ -61,3 +62,22 @@ class LayerTap(nn.Module):
             yield
         if len(outputs) != len(blocks):
             raise EEGHeadsError("This backbone does not call each of its blocks once, so none can be read. Drop layer.")
+
+
+def from_each_layer(run: Callable[[], T], blocks: Sequence[nn.Module], layers: Sequence[int | None]) -> Iterator[T]:
+    """What `run` gives under a tap on each of `layers`, where None is the last. The blocks compute only once."""
+    outputs: list[Any] = []
+    with ExitStack() as hooks:
+        for block in blocks if any(layers) else ():
+            hooks.enter_context(block.register_forward_hook(lambda _, __, output: outputs.append(output)))
+        last = run()
+    for layer in layers:
+        if layer is None:
+            yield last
+            continue
+        with ExitStack() as replaced:
+            for block in blocks:
+                block.forward = lambda *_, known=outputs[layer - 1], **__: known  # type: ignore[method-assign]
+                replaced.callback(delattr, block, "forward")
+            found = run()
+        yield found

@@ -25,7 +25,7 @@ class Regroup(nn.Module):
     """Reshape (batch, rows, patches, width) by up to four steps, in this order.
 
     1. `max_patches`: average neighbouring patches until no more than that remain.
-    2. `max_width`: project a wider grid down, with learned weights.
+    2. `max_width`: project a wider grid down, with `learned` weights or else by averaging neighbours.
     3. `virtual_rows`: where there is a single row, split its width into a near-square grid, padded with zeros.
     4. `sequence`: read rows × patches as a single row, patch by patch, so that neighbours are close in time.
     """
@@ -37,6 +37,7 @@ class Regroup(nn.Module):
         max_width: int | None = None,
         virtual_rows: bool = False,
         sequence: bool = False,
+        learned: bool = True,
     ) -> None:
         super().__init__()
         rows, patches, width = spec.shape
@@ -45,8 +46,8 @@ class Regroup(nn.Module):
         if max_patches is not None and patches > max_patches:
             self.steps["average_patches_to"] = patches = max_patches
         if max_width is not None and width > max_width:
-            self.projection = nn.Linear(width, max_width, bias=False)
-            self.steps["project_width_to"] = width = max_width
+            self.projection = nn.Linear(width, max_width, bias=False) if learned else None
+            self.steps["project_width_to" if learned else "average_width_to"] = width = max_width
         if virtual_rows and (rows == 1 or width == 1):
             rows, width = _near_square(rows * width)
             self.steps["virtual_rows"] = [rows, width]
@@ -60,6 +61,8 @@ class Regroup(nn.Module):
             tokens = F.adaptive_avg_pool2d(tokens, (patches, tokens.shape[-1]))
         if self.projection is not None:
             tokens = self.projection(tokens)
+        if width := self.steps.get("average_width_to"):
+            tokens = F.adaptive_avg_pool2d(tokens, (tokens.shape[-2], width))
         if grid := self.steps.get("virtual_rows"):
             flat = tokens.transpose(1, 2).flatten(2)
             tokens = F.pad(flat, (0, math.prod(grid) - flat.shape[-1])).unflatten(-1, grid).transpose(1, 2)

@@ -20,7 +20,7 @@ from eegheads.data.preprocessing import Preprocessing
 from eegheads.data.trials import Trials
 from eegheads.errors import AdaptationNotice, EEGHeadsError, listing, notice, unknown
 from eegheads.features import Features
-from eegheads.heads.base import Head
+from eegheads.heads.base import Head, centring_of
 from eegheads.hub.format import DIVERGED, Saved, require_finite
 from eegheads.hub.saveable import Snapshot
 from eegheads.layers.aligner import Aligner
@@ -191,6 +191,10 @@ class Network(Encoder, Model):
         self.task.calibrate(trials)
         if self.backbone.takes_domains or self.backbone.learns_classes:
             self._calibrate_features(trials)
+        if centring := centring_of(self.head):
+            domains = np.unique(trials.domains).tolist()
+            fit_moments(self, self._pooled, self.prepare(trials), domains, self.backbone.scale)
+            centring.pool(domains)
 
     def _calibrate_features(self, trials: Trials) -> None:
         """A backbone without weights may still keep statistics of each domain, and of each class."""
@@ -257,8 +261,17 @@ class Network(Encoder, Model):
 
     def _pooled(self, x: Tensor, subjects: Any = None, domains: Any = None) -> tuple[Tensor, Tensor]:
         with self.personalised(subjects, x.shape[0]):  # `len` would tie an export to one size of batch
-            embedding = self.head.embed(self.features(x, subjects, domains))
+            embedding = self.head.centred(self._uncentred(x, subjects, domains), domains)
             return embedding, self.head.classifier(embedding)
+
+    def _uncentred(self, x: Tensor, subjects: Any, domains: Any) -> Tensor:
+        layer: Any = self.tap.layer if self.tap else None
+        centring, alike = centring_of(self.head), self.adapter is None and not self.backbone.takes_domains
+        if alike and self.memo and self.memo.expects(self.head, layer) and not torch.is_grad_enabled():
+            return self.memo.pooled(self.backbone, x, self.head, layer)
+        if alike and centring and centring.mode == "fit":  # a whole session comes at once, and its tokens may not fit
+            return torch.cat([self.head.embed(self.features(part)) for part in x.split(INFERENCE_BATCH)])
+        return self.head.embed(self.features(x, subjects, domains))
 
     def answer(self, x: Tensor, subjects: Any = None, domains: Any = None) -> tuple[Tensor, Tensor]:
         """Compute the head's embedding and the `outputs` in one pass.
@@ -285,7 +298,12 @@ class Network(Encoder, Model):
         Returns:
             (batch, labels), as from `forward`, except that a regressor's numbers are still standardised.
         """
-        if self.calibration is not None:
+        layer = self.tap.layer if self.tap else None
+        if (
+            self.calibration is not None
+            or centring_of(self.head)
+            or (self.memo and self.memo.expects(self.head, layer))
+        ):
             return self.answer(x, subjects, domains)[1]
         with self.personalised(subjects, len(x)):
             return self.head(self.features(x, subjects, domains))

@@ -5,6 +5,7 @@ from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
 from typing import Any, Literal
 
+from eegheads.backbones.base import Backbone
 from eegheads.errors import EEGHeadsError, unknown
 from eegheads.signals.interpolation import Interpolate
 from eegheads.signals.references import Bipolar, Reference
@@ -213,10 +214,15 @@ def _merged(base: Mapping[str, Any], changes: Mapping[str, Any]) -> dict[str, An
     return merged
 
 
+def _part_name(value: Any) -> Any:
+    """A backbone may be given as the object itself."""
+    return value if isinstance(value, Backbone) else str(value or "none")
+
+
 def _nested(key: str, value: Any) -> dict[str, Any]:
     sections = {name: section for section, kind in _SETTINGS.items() for name in option_types(kind)}
     if key in _PARTS:
-        return {key: value if isinstance(value, dict) else {"name": str(value or "none")}}
+        return {key: value if isinstance(value, dict) else {"name": _part_name(value)}}
     if key in ("tie_curvature", "layer"):
         return checked(Recipe, {key: value}, "the recipe")
     if key == "pretrain" and value in (False, "none"):

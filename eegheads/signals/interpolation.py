@@ -2,14 +2,14 @@
 
 from collections import Counter, defaultdict
 from dataclasses import dataclass, replace
-from functools import cache, lru_cache
-from typing import Any
+from functools import lru_cache
 
 import numpy as np
 
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.features import Signal
 from eegheads.signals.channels import match_channels, modern_name, true_sites
+from eegheads.signals.places import standard_montage
 from eegheads.signals.quality import bad_electrodes, measure
 from eegheads.signals.steps import Step
 
@@ -19,13 +19,6 @@ _EARS = ("A1", "A2", "M1", "M2")  # often the reference, and too far from the ot
 _SPREAD = 0.225
 
 
-@cache
-def _montage() -> Any:
-    import mne
-
-    return mne.channels.make_standard_montage("colin27_1005")
-
-
 @lru_cache(maxsize=256)
 def _splines(electrodes: tuple[str, ...], bad: tuple[int, ...]) -> np.ndarray:
     """(bad, electrodes): MNE's interpolation is linear, so what it makes of the identity is its matrix."""
@@ -33,7 +26,7 @@ def _splines(electrodes: tuple[str, ...], bad: tuple[int, ...]) -> np.ndarray:
 
     with mne.use_log_level("error"):
         raw = mne.io.RawArray(np.eye(len(electrodes)), mne.create_info(list(map(modern_name, electrodes)), 1, "eeg"))
-        raw.set_montage(_montage()).info["bads"] = [raw.ch_names[index] for index in bad]
+        raw.set_montage(standard_montage()).info["bads"] = [raw.ch_names[index] for index in bad]
         return raw.interpolate_bads().get_data(list(bad))
 
 
@@ -52,7 +45,7 @@ class Interpolate(Step):
     def settled(self, signal: Signal) -> "Interpolate":
         if self.electrodes:
             return self
-        scalp = set(_montage().ch_names).difference(_EARS)
+        scalp = set(standard_montage().ch_names).difference(_EARS)
         placed = {site: name for name in true_sites(signal.ch_names) if (site := modern_name(name)) in scalp}
         if len(placed) < _FEWEST:
             raise EEGHeadsError(

@@ -46,6 +46,8 @@ def build_backbone(recipe: Recipe, signal: Signal) -> Backbone:
     if options.pop("random_weights", False):
         return build_backbone(replace(recipe, backbone={"name": name, **options}), signal).randomized()
     if isinstance(name, Backbone):
+        if changed := [key for key, value in options.items() if name.options.get(key) != value]:
+            raise EEGHeadsError(f"This {name.name} is built already, and cannot take backbone.{changed[0]}. Drop it.")
         return copy.deepcopy(name)
     build = AutoBackbone.create if is_architecture(name) else AutoBackbone.from_pretrained
     return build(name, signal.at_rate(recipe.data.sfreq or signal.sfreq), **options)

@@ -36,6 +36,8 @@ class Training:
     caveats: list[Caveat] = field(default_factory=list)
     #: The trials that `held_out` is about, if they are only a sample.
     trials: Trials | None = None
+    #: After a search with a given backbone, the blend of the other candidates and its `held_out`.
+    without_backbone: tuple[Model, np.ndarray] | None = None
 
 
 def stratified(trials: Trials, task: Task) -> Trials:
@@ -114,7 +116,8 @@ def _solve(model: Model, trials: Trials, recipe: Recipe, design: Design) -> Trai
     ):
         raise EEGHeadsError(
             f"The ridge solver fits one linear layer on fixed features, which this {model.head.name} model is not. "
-            "Choose a head such as linear, flatten or rhop and no adapter or mix, or train.solver=gradient."
+            "Choose a head such as linear, flatten or rhop (a covariance head needs head.projection=mean) and no "
+            "adapter or mix, or train.solver=gradient."
         )
     assert isinstance(last, nn.Linear)
     x = torch.from_numpy(model.eval().embed(trials)).to(model.device)

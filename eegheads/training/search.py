@@ -1,6 +1,7 @@
 """The recipe `auto`: try many models by inner cross-validation on the training groups, and blend the useful ones."""
 
 import re
+from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 from itertools import count
@@ -9,6 +10,7 @@ from typing import Any, Literal
 
 import numpy as np
 
+from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.data.identity import Design
 from eegheads.data.splits import training_rows
 from eegheads.data.trials import Trials
@@ -24,6 +26,7 @@ from eegheads.training.blending import blend_weights
 from eegheads.training.building import build_backbone, build_model, seeded
 from eegheads.training.calibration_weights import rehearse
 from eegheads.training.fitting import Training, design_of, inner_groups, stratified, train_on
+from eegheads.training.given_backbone import CENTRED, GIVEN, in_one_pass, probes_of
 from eegheads.training.held_out import HeldOut
 from eegheads.training.loop import Job
 from eegheads.training.portable import made_relative
@@ -31,7 +34,6 @@ from eegheads.training.recipes import Recipe
 from eegheads.utils.progress import say, track
 
 _FRONTAL = re.compile(r"(Fp|AF|F[789]|F10)[^-]*(-(Fp|AF|F\d).*)?$")
-_GIVEN = "given backbone"
 _INNER_FOLDS = 3
 _WORTH_GOING_ON = 0.8  # of the best agreement so far, on a network's first inner fold
 
@@ -69,9 +71,15 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: Design | str, jo
     if recipe.search.portable:
         candidates = _portable(candidates, trials.signal)
     truth = HeldOut.of(task, task.targets(trials), trials.subjects, design)
+    memo, layers = blend.memo or FeatureMemo(), []
+    if probes := {name: each for name, each in candidates.items() if recipe.backbone and name.startswith(GIVEN)}:
+        probes, layers = in_one_pass(probes, trials, task, memo)
+        candidates |= probes
     with unheard(AdaptationNotice, FewTrialsNotice):
         for name, candidate in track(candidates.items(), job.title, len(candidates), itemgetter(0)):
             step = _Step(name, trials, truth, design, job.named(f"{job.title}, {name}"))
+            if name in probes:
+                step.memo, step.layers = memo, _layers_for(name, layers, tried)
             tried.append(step.attempt(candidate, budget, tried))
         say(f"{job.title}: blending the candidates")
         eyes = _eye_caveats(trials, truth, design, job)
@@ -79,12 +87,32 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: Design | str, jo
     if not finished:
         reason = f"{tried[0].name}: {tried[0].note.rstrip('.')}" if tried else "all need unlabelled test trials"
         raise EEGHeadsError(f"No candidate of the search could be fitted ({reason}). Give others, or another budget.")
-    usual = [
-        index
-        for index, each in enumerate(finished)
-        if each.name in recipe.search.usual and design.of_people and design.unseen_people
-    ]
-    weights = blend_weights([each.held_out for each in finished if each.held_out is not None], truth, usual)
+    usual = recipe.search.usual if design.of_people and design.split == "subject" else ()
+    chosen, held_out = _fill(blend, finished, truth, usual, trials)
+    with unheard(AdaptationNotice, FewTrialsNotice):
+        rehearse(blend, trials, held_out, design)
+    rival = None
+    if probes and (others := [each for each in finished if each.name not in probes]):
+        rival = (plain := Blend(task)), _fill(plain, others, truth, usual, trials)[1]
+    for member in blend.members:
+        member.memo = member.memo and blend.memo  # whoever gave the blend one takes it away again
+    spread = {each.name: float(weight * truth.spread(each.held_out)) for each, weight in chosen}  # type: ignore[arg-type]
+    shares = {each.name: spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0) for each in tried}
+    named = [(each.name, shares[each.name] / len(each.members)) for each, _ in chosen for _ in each.members]
+    blend.evaluation = {"members": [{"name": name, "share": share} for name, share in named]}  # for the card
+    rows = [_row(each, candidates[each.name], truth, shares[each.name]) for each in tried]
+    record: dict[str, Any] = {"history": [], "candidates": rows, "trials_searched": len(trials)}
+    record |= {"sampled": len(trials) < len(held_back), "usual": [each.name for each in finished if each.name in usual]}
+    record |= {"portable": True} if recipe.search.portable else {}
+    return Training(held_back, record, held_out, eyes, trials, rival)
+
+
+def _fill(
+    blend: Blend, finished: list[_Tried], truth: HeldOut, usual: Sequence[str], trials: Trials
+) -> tuple[list[tuple[_Tried, float]], np.ndarray]:
+    """Make members of the useful candidates. Returns those with their weights, and the blend's held-out logits."""
+    places = [index for index, each in enumerate(finished) if each.name in usual]
+    weights = blend_weights([each.held_out for each in finished if each.held_out is not None], truth, places)
     chosen = [(each, weight) for each, weight in zip(finished, weights, strict=True) if weight > 0]
     chosen.sort(key=lambda pair: pair[0].members[0].signal.sfreq != trials.signal.sfreq)  # for `Blend.signal`
     blend.set_members(
@@ -92,17 +120,14 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: Design | str, jo
         [weight / len(each.members) for each, weight in chosen for _ in each.members],
         trials.filters,
     )
-    with unheard(AdaptationNotice, FewTrialsNotice):
-        rehearse(blend, trials, held_out := np.sum([weight * each.held_out for each, weight in chosen], 0), design)
-    spread = {each.name: float(weight * truth.spread(each.held_out)) for each, weight in chosen}  # type: ignore[arg-type]
-    shares = {each.name: spread.get(each.name, 0.0) / (sum(spread.values()) or 1.0) for each in tried}
-    named = [(each.name, shares[each.name] / len(each.members)) for each, _ in chosen for _ in each.members]
-    blend.evaluation = {"members": [{"name": name, "share": share} for name, share in named]}  # for the card
-    rows = [_row(each, candidates[each.name], truth, shares[each.name]) for each in tried]
-    record: dict[str, Any] = {"history": [], "candidates": rows, "trials_searched": len(trials)}
-    record |= {"sampled": len(trials) < len(held_back), "usual": [finished[index].name for index in usual]}
-    record |= {"portable": True} if recipe.search.portable else {}
-    return Training(held_back, record, held_out, eyes, trials)
+    return chosen, np.sum([weight * each.held_out for each, weight in chosen], 0)
+
+
+def _layers_for(name: str, layers: list[Any], tried: list[_Tried]) -> list[Any]:
+    """A centred or aligned probe reads the layer that its plain form chose."""
+    plain = name.removesuffix(CENTRED).removesuffix(", aligned")
+    taps = [each.members[0].tap for each in tried if each.name == plain and each.members]
+    return [tap and tap.layer for tap in taps] or layers
 
 
 def _within_budget(trials: Trials, budget: Budget, seed: int, design: Design) -> Trials:
@@ -127,8 +152,7 @@ def _candidates(recipe: Recipe, design: Design) -> dict[str, Recipe]:
     portable = recipe.search.portable  # a candidate that has this setting competes only where it agrees
     listed = {name: settings for name, settings in listed.items() if settings.pop("portable", portable) == portable}
     if recipe.backbone:
-        probe = {"backbone": recipe.backbone, "head": recipe.head or "linear", "layer": recipe.layer}
-        listed = {_GIVEN: probe, f"{_GIVEN}, aligned": {**probe, "align": "ea"}} | listed
+        listed = probes_of(recipe) | listed
     # Centring a session that has one class leaves nothing of that class.
     plain = "none" in (recipe.data.align, recipe.data.adaptation) or "session" in design.constant_within
     candidates = {}
@@ -143,7 +167,8 @@ def _candidates(recipe: Recipe, design: Design) -> dict[str, Recipe]:
         aligned = candidate.data.align != "none"
         if aligned and not plain:
             candidate = replace(candidate, data=replace(candidate.data, align=recipe.data.align))
-        adaptive = aligned or candidate.backbone.get("domain_norm") or candidate.head.get("name") == "heegnet"
+        adaptive = aligned or candidate.head.get("name") == "heegnet"
+        adaptive = adaptive or candidate.backbone.get("domain_norm") or candidate.head.get("domain_norm")
         if not (plain and adaptive):
             candidates[name] = candidate
     return dict(sorted(candidates.items(), key=lambda item: item[1].train.solver != "ridge"))
@@ -156,10 +181,11 @@ def _portable(candidates: dict[str, Recipe], signal: Signal) -> dict[str, Recipe
         with seeded(0):
             return build_backbone(candidate, signal).ignores_gain
 
-    if _GIVEN in candidates and not ignores_gain(candidates[_GIVEN]):
+    if GIVEN in candidates and not ignores_gain(candidates[GIVEN]):
         raise EEGHeadsError(
             "search.portable needs a backbone that ignores the amplifier's gain, and the given one does not. Give "
-            "biot, relative-power, or one without weights and with backbone.relative=true, or drop either setting."
+            "biot, relative-power, a Chronos with backbone.amplitude=false, or one without weights and with "
+            "backbone.relative=true, or drop either setting."
         )
     kept = {}
     for name, candidate in zip(candidates, map(made_relative, candidates.values()), strict=True):
@@ -179,10 +205,13 @@ class _Step:
     truth: HeldOut
     design: Design
     job: Job
+    #: For a probe of the user's backbone: what pools it in one pass, and the layers to choose from.
+    memo: FeatureMemo | None = None
+    layers: Sequence[Any] = ()
 
     def _fit(self, recipe: Recipe, trials: Trials, part: str = "") -> tuple[Model, Training]:
         model = build_model(recipe, trials, task=self.truth.task)
-        trials = trials.with_filters(recipe.data.steps)
+        trials, model.memo = trials.with_filters(recipe.data.steps), self.memo
         return model, train_on(model, trials, recipe, self.design, self.job.named(self.job.title + part))
 
     def _inner(self, recipe: Recipe, bar: list[np.ndarray]) -> tuple[list[Model], np.ndarray | None]:
@@ -202,12 +231,20 @@ class _Step:
     def attempt(self, recipe: Recipe, budget: Budget, rivals: list[_Tried]) -> _Tried:
         """A candidate that does not suit the data drops out, unless the user asked for it."""
         try:
+            if self.layers:
+                return self._at_best_layer(recipe)
             return self._solved(recipe) if recipe.train.solver == "ridge" else self._trained(recipe, budget, rivals)
         except EEGHeadsError as error:
-            if self.name == _GIVEN:
+            if self.name == GIVEN:
                 raise
             notice(f"The search goes on without {self.name!r}. {error}")
             return _Tried(self.name, [], None, str(error), "failed")
+
+    def _at_best_layer(self, recipe: Recipe) -> _Tried:
+        each = (self._solved(replace(recipe, layer=layer)) for layer in self.layers)
+        best = max(each, key=lambda tried: self.truth.agreement(tried.held_out))  # type: ignore[arg-type]
+        depth, tap = len(best.members[0].backbone.blocks_in_order()), best.members[0].tap
+        return replace(best, note=f"layer {tap.layer if tap else depth} of {depth}" * (depth > 1))
 
     def _solved(self, recipe: Recipe) -> _Tried:
         model, training = self._fit(recipe, self.trials)

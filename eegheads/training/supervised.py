@@ -2,6 +2,7 @@
 
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager, nullcontext
+from typing import Any
 
 import numpy as np
 import torch
@@ -13,6 +14,7 @@ from eegheads.data.arrays import chunks_of, collect
 from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
 from eegheads.features import Features
+from eegheads.heads.base import centring_of
 from eegheads.layers.domains import per_domain
 from eegheads.layers.modes import evaluating
 from eegheads.layers.norms import Standardize
@@ -122,18 +124,19 @@ class Probe(Supervised):
     def stage(self, trials: Trials) -> Inputs:
         inputs, head = self.model.prepare(trials), self.model.head
 
-        def packed(features: Features) -> np.ndarray:
+        def packed(batch: dict[str, Any]) -> np.ndarray:
             if head.fixed_embedding:
-                return head.embed(features).float().cpu().numpy()
+                return self.model._uncentred(**batch).float().cpu().numpy()
+            features = self.model.features(**batch)
             return torch.cat([features.cls, features.tokens.flatten(1)], 1).float().cpu().numpy()
 
         def fill(array: np.ndarray) -> None:
             for index, batch in enumerate(inputs.batches(self.like)):
-                array[index * INFERENCE_BATCH :][:INFERENCE_BATCH] = packed(self.model.features(**batch))
+                array[index * INFERENCE_BATCH :][:INFERENCE_BATCH] = packed(batch)
 
         with evaluating(self.model):
             if cache.is_large(inputs.x.nbytes) and not self.model.backbone.takes_domains:
-                size = packed(self.model.features(**inputs.batch(slice(1), self.like))).shape[1]
+                size = packed(inputs.batch(slice(1), self.like)).shape[1]
                 pooling = (head.name, head.options) if head.fixed_embedding else None
                 backbone = self.model.backbone
                 key = cache.key_of(
@@ -146,13 +149,13 @@ class Probe(Supervised):
                 )
                 rows = cache.cached_array(key, (len(inputs), size), fill)
             else:
-                rows = collect((packed(self.model.features(**b)) for b in inputs.batches(self.like)), len(inputs))
+                rows = collect(map(packed, inputs.batches(self.like)), len(inputs))
         return Inputs(rows, inputs.subjects, inputs.domains)
 
     def logits(self, x: Tensor, subjects: np.ndarray, domains: np.ndarray) -> Tensor:
         head = self.model.head
         if head.fixed_embedding:
-            return head.classifier(x)
+            return head.classifier(head.centred(x, domains))
         width = head.spec.width
         return head(Features(x[:, :width], x[:, width:].unflatten(1, head.spec.shape), subjects, domains))
 
@@ -160,7 +163,7 @@ class Probe(Supervised):
     def exact_statistics(self) -> Iterator[None]:
         """The embeddings never change, so their mean and variance need not be estimated batch by batch."""
         first = next(self.model.head.classifier.children(), None)
-        if not (self.model.head.fixed_embedding and isinstance(first, Standardize)):
+        if centring_of(self.model.head) or not (self.model.head.fixed_embedding and isinstance(first, Standardize)):
             yield
             return
         rows = self.inputs.x

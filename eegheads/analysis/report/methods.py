@@ -13,6 +13,7 @@ from eegheads.tasks.base import TASKS
 Facts = dict[str, Any]
 _CONTROLS = {
     "usual_answer": "As a control without EEG, each person was given their usual label in the training data.",
+    "without_backbone": "To show what the given backbone added, the other candidates were also blended without it.",
     "without_eyes": "As a control for eye movements, the model was trained and scored again on the same folds, with "
     "all activity below 8 Hz projected out and any electrodes of the rows Fp, AF and F set to zero.",
     "before_the_cue": "As a control for labels that follow time, the model was trained and scored again on the same "
