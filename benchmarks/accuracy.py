@@ -48,6 +48,7 @@ ROWS = {
     "auto": ("auto", {}),
     "auto, no unlabelled test trials": ("auto", {"adaptation": "none"}),
     "auto, quick": ("auto", {"budget": "quick"}),
+    "auto, quick, Chronos": ("auto", {"budget": "quick", "backbone": "chronos-bolt-tiny"}),
     "controls": ("auto", {"budget": "quick", "controls": True}),
     "travel, plain": ("auto", {"budget": "quick", "adaptation": "none"}),
     "travel, portable": ("auto", {"budget": "quick", "adaptation": "none", "portable": True}),

@@ -110,7 +110,8 @@ def scores(name: str, trials: Trials, out: Path, device: str, settings: dict) ->
 
 def main(words: list[str] | None = None) -> int:
     parser = argparse.ArgumentParser(description=__doc__, formatter_class=argparse.RawDescriptionHelpFormatter)
-    parser.add_argument("names", nargs="*", default=list(checkpoints.published()), help="by default, all of them")
+    of_eeg = [name for name, entry in checkpoints.published().items() if entry["backbone"] != "chronos-bolt"]
+    parser.add_argument("names", nargs="*", default=of_eeg, help="by default, all that were pretrained on EEG")
     parser.add_argument("--out", type=Path, required=True)
     parser.add_argument("--data", default="bcic2b", help="another named set or folder; the paper's scores then go")
     parser.add_argument("--device", default="auto")

@@ -1,4 +1,6 @@
 import os
+import subprocess
+import sys
 from pathlib import Path
 
 # Set before the Hub client is imported. Tests that download switch this off for their own loopback server.
@@ -31,6 +33,20 @@ def shared():
     if not folder.is_dir():
         pytest.skip("the reference data are not beside this checkout")
     return folder
+
+
+@pytest.fixture(scope="session")
+def chronos():
+    """The folder of the real chronos-bolt-tiny. Another process downloads it, so that this one stays offline."""
+    code = (
+        "from huggingface_hub import hf_hub_download as get\n"
+        "for name in ('config.json', 'model.safetensors'): print(get('amazon/chronos-bolt-tiny', name))"
+    )
+    online = os.environ | {"HF_HUB_OFFLINE": "0"}
+    done = subprocess.run([sys.executable, "-c", code], env=online, capture_output=True, text=True)
+    if done.returncode:
+        pytest.skip(f"amazon/chronos-bolt-tiny cannot be downloaded: {done.stderr.splitlines()[-1]}")
+    return Path(done.stdout.splitlines()[-1]).parent
 
 
 @pytest.fixture(scope="session")

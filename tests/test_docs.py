@@ -29,11 +29,19 @@ def blocks(page, language):
     return re.findall(rf"^```{language}\n(.*?)^```", page.read_text("utf-8"), re.MULTILINE | re.DOTALL)
 
 
+@pytest.fixture
+def weights(page, request, tmp_path):
+    """The real ones for a page that loads Chronos, and else a stand-in for LaBraM's."""
+    if "chronos-bolt" in "".join(blocks(page, "python")):
+        return request.getfixturevalue("chronos") / "model.safetensors"
+    return saved(official("labram"), tmp_path / "stand-in.pth")
+
+
 @pytest.mark.parametrize("page", [page for page in PAGES if blocks(page, "python")], ids=lambda page: page.name)
-def test_the_python_of_a_page_runs(page, trials, hub, tmp_path, monkeypatch):
+def test_the_python_of_a_page_runs(page, weights, trials, hub, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     monkeypatch.setenv("HF_TOKEN", hub.token)
-    monkeypatch.setattr(checkpoints, "download", lambda *_, **__: saved(official("labram"), tmp_path / "stand-in.pth"))
+    monkeypatch.setattr(checkpoints, "download", lambda *_, **__: weights)
     for registry in REGISTRIES:  # a page may register a plug-in
         copy = dict(registry._classes)
         for attribute in ("_classes", "_registered"):

@@ -52,14 +52,15 @@ def _clear(lead: np.ndarray, predictions: Predictions, task: Task) -> bool:
     """Whether a lead, as (subjects, terms), is more than noise.
 
     A few people cannot show that by their agreement alone. Their lead then also counts if each of them has one, and it
-    is two standard errors over the trials, or over the blocks where the labels come in blocks.
+    is some standard errors over the trials, or over the blocks where the labels come in blocks.
     """
     interval = confidence_interval(lead)
     if interval is not None and (interval[0] > 1e-9 or len(lead) >= _ENOUGH_SUBJECTS):
         return interval[0] > 1e-9
     targets, starts = next(iter(predictions.seeds().values())).targets, stretch_starts(predictions)
     noise = task.metrics.noise(targets if starts is None else targets[starts])
-    return mean_of(lead) > 2 / 3 * noise and (np.nanmean(lead, 1) > 0).mean() > 0.7
+    errors = 2 if interval is None else 4  # `noise` is three; an interval that includes chance speaks against the lead
+    return mean_of(lead) > errors / 3 * noise and (np.nanmean(lead, 1) > 0).mean() > 0.7
 
 
 def doubt(scores: dict[str, Any], predictions: Predictions, task: Task) -> str | None:

@@ -291,6 +291,9 @@ def test_the_shipped_checkpoints_are_pinned_and_list_their_corpora():
     assert {"labram-base", "biot-prest-16", "biot-shhs-prest-18", "biot-six-datasets-18", "cbramod-base"} <= set(named)
     for entry in named.values():
         source = entry["source"]
+        if entry["backbone"] == "chronos-bolt":  # the hash pins those that were downloaded
+            assert entry["corpora"] and ("sha256" in source or entry["unconfirmed"])
+            continue
         if "network" in entry:  # never downloaded, which the file must admit
             assert entry["unconfirmed"] and entry["corpora"] and "sha256" not in source
             continue

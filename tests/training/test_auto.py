@@ -164,7 +164,10 @@ def test_a_weight_that_is_no_number_is_refused(result):
 def test_a_named_pretrained_backbone_competes(training, tmp_path):
     path, few = saved(official("cbramod"), tmp_path / "cbramod.pth"), training[::3]
     named = auto(few, only(SLOW), backbone=str(path))
-    assert list(rows(named)) == ["given backbone", "given backbone, aligned", SLOW]
+    plain = ["given backbone", *(f"given backbone, {name}" for name in ("each electrode", "RHOP", "covariance"))]
+    assert list(rows(named)) == [*plain, *(f"{name}, centred" for name in plain), SLOW]
+    aligned = auto(few, only(SLOW), backbone=str(path), head="linear", align="ea")
+    assert list(rows(aligned)) == ["given backbone", "given backbone, centred", "given backbone, aligned", SLOW]
     backbone = AutoBackbone.from_pretrained(path, few.signal)
     given = fit(EEGClassifier(backbone, AutoHead.create("linear", backbone.feature_spec, 2)), few, only(SLOW))
     assert rows(given) == rows(named)

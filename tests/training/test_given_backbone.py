@@ -1,0 +1,63 @@
+"""`auto` with the user's backbone: its layers and poolings from one pass, and what it adds."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import torch
+
+from eegheads import AutoBackbone, AutoHead, EEGClassifier, Model, fit, simulate, write_report
+from eegheads.backbones import feature_cache
+from eegheads.backbones.feature_cache import FeatureMemo
+from eegheads.backbones.labram import _Block
+from eegheads.training.recipes import Recipe
+
+TRIALS = simulate(subjects=6, trials_each=12, seconds=1, sfreq=200, effect=0.8)
+AUTO = Recipe.load("auto")
+ONE_RIVAL = replace(AUTO, search=replace(AUTO.search, candidates={"plain": {"backbone": "rhythm-covariance"}}))
+
+
+def labram():
+    torch.manual_seed(0)
+    return AutoBackbone.create("labram", TRIALS.signal, depth=2).eval()
+
+
+@pytest.mark.parametrize("room", [2**30, 1])
+def test_the_memo_pools_each_layer_as_a_model_does(room, monkeypatch):
+    monkeypatch.setattr(feature_cache, "_MAX_BYTES", room)
+    backbone, memo = labram(), FeatureMemo()
+    heads = [AutoHead.create(name, backbone.feature_spec, 2) for name in ("linear", "rhop")]
+    memo.expect(heads, [None, 1])
+    for head, rows in zip(heads, (slice(5), slice(3, 9)), strict=True):
+        for layer in (1, None):
+            model = EEGClassifier(backbone, head).eval()
+            expected = (model.read_layer(layer) if layer else model).embed(TRIALS[rows])
+            model.memo = memo
+            np.testing.assert_allclose(model.embed(TRIALS[rows]), expected, atol=1e-4)
+    assert len(memo._pooled) == 4 * (9 if room > 1 else 5)
+
+
+def test_one_pass_serves_every_fold_and_the_control_is_auto_alone(monkeypatch, tmp_path):
+    seen, forward = [], _Block.forward
+    monkeypatch.setattr(_Block, "forward", lambda block, x: seen.append(len(x)) or forward(block, x))
+    result = fit(ONE_RIVAL, TRIALS, cv=2, backbone=labram())
+    assert sum(seen) == 2 * (len(TRIALS) + 2)  # each fold tries one made-up trial, to see that the layers can be read
+    rows = result.metrics["folds"][0]["candidates"]
+    assert [row["note"][-4:] for row in rows] == ["of 2"] * 8 + [""] and sum(row["adaptive"] for row in rows) == 4
+    alone = fit(ONE_RIVAL, TRIALS, cv=2).metrics
+    assert result.metrics["controls"]["without_backbone"] == pytest.approx(alone["balanced_accuracy"])
+    assert all(member.memo is None for member in result.model.members)
+    write_report(result, tmp_path / "report.html")
+    assert "Without the given backbone" in (tmp_path / "report.html").read_text("utf-8")
+
+
+@pytest.mark.parametrize("solver", ["ridge", "gradient"])
+def test_a_centred_head_ignores_a_sessions_offset_and_survives_saving(solver, tmp_path):
+    head = {"name": "flatten", "domain_norm": "center"}
+    settings = {"backbone": "spectrum", "head": head, "solver": solver} | ({"epochs": 2} if solver != "ridge" else {})
+    fit("linear-probe", TRIALS[TRIALS.subjects != "sim01"], cv=0, **settings).model.save_pretrained(tmp_path)
+    model, new = Model.from_pretrained(tmp_path), TRIALS[TRIALS.subjects == "sim01"]
+    assert model.adaptive and np.abs(model.embed(new).mean(0)).max() < 1e-4
+    louder = replace(new, store=2 * new.store)  # which shifts every logarithm of power alike
+    np.testing.assert_allclose(model.predict_proba(louder), model.predict_proba(new), atol=1e-2)
+    assert np.abs(model.predict_proba(louder, "none") - model.predict_proba(new, "none")).max() > 1e-2
