@@ -22,6 +22,9 @@ def push(
     token: Annotated[str | None, Option(help="A Hub token; by default that of `hf auth login`.")] = None,
     license: Annotated[str | None, Option(help="A Hub licence id, such as mit or cc-by-4.0.")] = None,
     message: Annotated[str | None, Option(help="The commit message.")] = None,
+    have_permission: Annotated[
+        bool, Option("--have-permission", help="State that you may send what the backbone's licence forbids sharing.")
+    ] = False,
 ) -> None:
     """Upload a saved model or part to the Hugging Face Hub, in one commit."""
     from eegheads.models.extract import saved_piece
@@ -34,6 +37,7 @@ def push(
         token=token,
         license=license,
         commit_message=message,
+        have_permission=have_permission,
     )
     print(f"Pushed {url}")
 

@@ -5,10 +5,11 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from eegheads.errors import EEGHeadsError, first_line, notice
+from eegheads.errors import EEGHeadsError, first_line
 from eegheads.hub.cards import render_card
 from eegheads.hub.failures import explained
-from eegheads.hub.format import CARD, DIVERGED, PEFT_FILES, Saved, fingerprint, require_finite, write
+from eegheads.hub.format import CARD, DIVERGED, PEFT_FILES, Saved, require_finite, write
+from eegheads.hub.licences import require_shareable
 from eegheads.hub.privacy import without_people
 
 
@@ -30,20 +31,6 @@ def _validate(card: str, repo_id: str, api: Any) -> None:
         hf_raise_for_status(get_session().post(f"{api.endpoint}/api/validate-yaml", json=body, headers=headers))
 
 
-def _mind_licence(saved: Saved) -> None:
-    """Warn before changed weights leave, if they came under a licence that allows only exact copies."""
-    for part in saved.members():
-        backbone = part.config.get("backbone") or {}
-        if terms := backbone.get("origin", {}).get("keep_unchanged"):
-            weights = part.under("backbone.") if part.config["kind"] in ("model", "backbone") else {}
-            if backbone["lora"] or part.config.get("adapter") or (weights and fingerprint(weights) != terms["weights"]):
-                notice(
-                    f"The backbone's weights are under {terms['licence']}, which forbids sharing a changed copy, and "
-                    "this push holds changes to them. Keep the repository private, or share a head on the frozen "
-                    "backbone."
-                )
-
-
 def push(
     saved: Saved,
     repo_id: str,
@@ -54,6 +41,7 @@ def push(
     revision: str | None = None,
     commit_message: str | None = None,
     license: str | None = None,
+    have_permission: bool = False,
 ) -> Pushed:
     from huggingface_hub import CommitOperationAdd, CommitOperationDelete, HfApi, constants
     from huggingface_hub.utils import validate_repo_id
@@ -63,7 +51,8 @@ def push(
     except ValueError as error:
         raise EEGHeadsError(f"{repo_id!r} is not a Hub id such as owner/name: {first_line(error)}.") from None
     require_finite(saved.tensors, f"this {saved.config['kind']}", f"Nothing was sent. {DIVERGED}")
-    _mind_licence(saved)
+    if not have_permission:
+        require_shareable(saved)
     # One person's adapter is nothing but personal, so pushing it is the asking.
     if not include_people and saved.config["kind"] != "subject":
         saved = without_people(saved)
