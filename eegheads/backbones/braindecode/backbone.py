@@ -12,12 +12,13 @@ from torch import Tensor, nn
 from eegheads.backbones.base import Backbone
 from eegheads.backbones.braindecode import networks
 from eegheads.backbones.braindecode.channels import Electrodes, place
+from eegheads.backbones.braindecode.sites import Cap
 from eegheads.errors import EEGHeadsError, first_line, listing, notice, unknown
 from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.hub.format import load_strictly
 from eegheads.layers.modes import evaluating
 from eegheads.signals.filters import resample
-from eegheads.utils.options import Between, Positive
+from eegheads.utils.options import Amount, Between, Positive
 
 #: Before a class's name, it asks for that network with random weights.
 PREFIX = "braindecode:"
@@ -42,6 +43,7 @@ class Bridge(Backbone):
     """A network of braindecode without its classifier, with the input that its weights expect.
 
     The options hold all that is needed to build it again. `model_cards/braindecode.md` explains each of them.
+    A saved config may lack the later ones, so their defaults must stay what the bridge did before it had them.
     """
 
     name = "braindecode"
@@ -64,28 +66,47 @@ class Bridge(Backbone):
         after: Sequence[str] = (),
         unused: Sequence[str] = (),
         targets: Sequence[str] = (),
+        band: tuple[Amount, Amount] | None = None,
+        average: bool = False,
+        deviation: Positive = 1.0,
+        by_site: bool = False,
+        cap: Cap | None = None,
+        untrained: Sequence[str] = (),
+        normed: Sequence[str] = (),
+        bypassed: Sequence[str] = (),
     ) -> None:
         super().__init__(signal)
+        #: The signal that it was built for, with the channels that it then dropped.
+        self.offered = self.signal
         self.network, self.scaling, self.clip, self.tap, self.axes = network, scaling, clip, tap, axes
         self.tied_to_montage = electrodes in ("fixed", "ordered") or tap == "classifier"
         if scaling != "measured":
             self.scale.fill_(microvolts)
         elif microvolts != 1:
             raise EEGHeadsError("microvolts has no effect while the scale is measured. Also give scaling='fixed'.")
-        rows, places = place(network, electrodes, self.signal.ch_names, channels, places or {})
-        self.options["places"] = places if electrodes in ("table", "positions", "fixed") else None
+        if deviation != 1 and scaling != "z-score":
+            raise EEGHeadsError("deviation is that of a z-score. Drop it, or also give scaling='z-score'.")
+        names = self.signal.ch_names
+        rows, places = place(
+            network, electrodes, names, channels, places or {}, by_site=by_site, cap=cap, untrained=untrained
+        )
+        self.options["places"] = places if electrodes in ("table", "positions", "fixed", "given") else None
         used = [name for name in rows.values() if name]
         self.signal = Signal(used, signal.sfreq, signal.n_times)
         if scaling == "min-max":
             rows["SCALE"] = None
-        if scaling in ("z-score", "min-max") or len(rows) > len(used):
+        average = average and self._can_average(used)
+        if scaling in ("z-score", "min-max") or len(rows) > len(used) or average:
             #: The rows of the input as sums of channels. `explain` goes back through it.
             self.derivation = np.array([[own == name for name in used] for own in rows.values()], np.float32)
+            if average:
+                self.derivation -= self.derivation.sum(1, keepdims=True) / len(used)
         rate, arguments = sfreq or signal.sfreq, arguments or {}
         samples = self._whole_patches(signal.at_rate(rate).n_times, rate, networks.defaults(network) | arguments)
         self.input_signal = Signal([name or row for row, name in rows.items()], rate, samples)
         try:
             self.module = networks.build(network, arguments, {row: places.get(row) for row in rows}, rate, samples)
+            networks.amend(self.module, normed, bypassed)
             self._strip(unused)
             called = self._probe()
         except EEGHeadsError:
@@ -102,8 +123,24 @@ class Bridge(Backbone):
             )
         vars(self).update(adapter_targets=tuple(targets or called), group_matcher=self._depths(blocks, after))
 
+    @property
+    def config(self) -> dict[str, Any]:
+        """As for any backbone, and the version of braindecode, whose code decides what the weights compute."""
+        return super().config | {"braindecode_version": networks.version()}
+
+    def _can_average(self, used: Sequence[str]) -> bool:
+        if possible := len(used) > 1 and len({name.partition("-")[2] for name in used}) == 1:
+            return possible
+        notice(
+            f"{self.network} was pretrained with an average reference, which takes several channels that share a "
+            f"reference. It reads {listing(used)} as recorded."
+        )
+        return False
+
     def _whole_patches(self, samples: int, rate: float, sizes: Mapping[str, Any]) -> int:
-        if self.tap == "classifier" or not isinstance(patch := sizes.get("patch_size"), int):
+        if self.tap == "classifier" or not isinstance(
+            patch := sizes.get("patch_size", sizes.get("fine_time_pts")), int
+        ):
             return samples
         hop = max(1, sizes.get("patch_stride") or patch - sizes.get("patch_overlap", 0))
         if samples < patch:
@@ -196,6 +233,7 @@ class Bridge(Backbone):
             x = (x - x.mean(-1, keepdims=True, dtype=np.float64)) / x.std(-1, keepdims=True, dtype=np.float64).clip(
                 1e-6
             )
+            x *= self.options.get("deviation", 1.0)
         else:
             x = 2 * (x - low) / span.clip(1e-6) - 1 if self.scaling == "min-max" else x / float(self.scale)
         x = x.clip(-self.clip, self.clip) if self.clip else x

@@ -10,30 +10,30 @@ from typing import Any, Literal
 import numpy as np
 
 from eegheads.backbones.braindecode import networks
+from eegheads.backbones.braindecode.sites import (
+    CAP_NAMES,
+    Cap,
+    ends,
+    likely_cap,
+    looked_up,
+    midway,
+    numbered,
+    positions_on_cap,
+    seated,
+    site,
+)
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing, notice
 from eegheads.hub.download import hub_file
-from eegheads.signals.channels import false_sites, match_channels, modern_name, standard_name, true_sites
+from eegheads.signals.channels import false_sites, match_channels, standard_name, true_sites
 from eegheads.utils.files import read_text
 
-Electrodes = Literal["any", "fixed", "slots", "ordered", "names", "table", "positions"]
+Electrodes = Literal["any", "fixed", "slots", "ordered", "names", "table", "positions", "given"]
 #: Tables that are published apart from braindecode, as a repository and a file.
 _TABLES = {
     "REVE": ("brain-bzh/reve-positions", "positions.json"),
     "STEEGFormer": ("braindecode/STEEGFormer-small", "steegformer_channels.json"),
 }
 _TEN_TWENTY = "Fp1 Fp2 F7 F3 Fz F4 F8 T7 C3 Cz C4 T8 P7 P3 Pz P4 P8 O1 O2"
-
-
-def site(name: str) -> str:
-    """One spelling for every name of an electrode."""
-    return modern_name(standard_name(name)).upper()
-
-
-def looked_up(table: Mapping[str, Any], names: Sequence[str]) -> dict[str, Any]:
-    """Each name's entry, or None. A table may keep T3 and T7 apart, so the name as it is written comes first."""
-    by_site = {site(name): value for name, value in table.items()}
-    by_name = {name.upper(): value for name, value in table.items()}
-    return {name: table.get(name, by_name.get(name.upper(), by_site.get(site(name)))) for name in names}
 
 
 def published_table(network: str, folder: Path | None = None, **hub: Any) -> dict[str, Any]:
@@ -54,7 +54,7 @@ def published_table(network: str, folder: Path | None = None, **hub: Any) -> dic
         raise EEGHeadsError(f"{path} is no table of electrodes ({first_line(error)}). Download it again.") from None
 
 
-def _standard_positions(names: Sequence[str]) -> dict[str, Any]:
+def _standard_positions(names: Sequence[str], by_site: bool = False) -> dict[str, Any]:
     """Positions on MNE's standard head, in metres. A bipolar pair lies midway between its electrodes."""
     import mne
 
@@ -63,22 +63,59 @@ def _standard_positions(names: Sequence[str]) -> dict[str, Any]:
         montage = mne.channels.make_standard_montage(kind)
         info = mne.create_info(montage.ch_names, 1.0, "eeg").set_montage(montage)
     table = {site(channel["ch_name"]): channel["loc"][:3] for channel in info["chs"]}
-    ends: dict[str, Any] = {name: [table.get(part) for part in site(name).split("-")] for name in names}
-    return {n: None if any(p is None for p in ps) else np.mean(ps, 0).tolist() for n, ps in ends.items()}
+    if by_site:
+        return {name: midway(table, name) for name in names}
+    points: dict[str, Any] = {name: [table.get(part) for part in site(name).split("-")] for name in names}
+    return {n: None if any(p is None for p in ps) else np.mean(ps, 0).tolist() for n, ps in points.items()}
+
+
+def from_table(
+    network: str, table: Mapping[str, Any], names: Sequence[str], by_site: bool, cap: Cap | None
+) -> dict[str, Any]:
+    """Each name's position or row in a published table, or None. `by_site` and `cap` are the bridge's options."""
+    if not by_site:
+        return looked_up(table, names)
+    if network != "REVE":
+        return looked_up(table, names) | {pair: table[end] for pair, end in seated(names, table).items()}
+    if cap is None and (cap := likely_cap(names)):
+        notice(f"REVE takes the numbered channels for those of {CAP_NAMES[cap]}. If they are not, give places.")
+    elif cap is None and (plugs := numbered(names)):
+        notice(
+            f"REVE knows numbered channels such as {listing(plugs, 3)} only on {' and '.join(CAP_NAMES.values())}. "
+            "If yours is one of those, say so with cap= (--set backbone.cap=biosemi128, or egi128)."
+        )
+    return positions_on_cap(table, names, cap)
 
 
 def place(
-    network: str, rule: Electrodes, names: Sequence[str], channels: Sequence[str] | None, places: Mapping[str, Any]
+    network: str,
+    rule: Electrodes,
+    names: Sequence[str],
+    channels: Sequence[str] | None,
+    places: Mapping[str, Any],
+    *,
+    by_site: bool = False,
+    cap: Cap | None = None,
+    untrained: Sequence[str] = (),
 ) -> tuple[dict[str, str | None], dict[str, Any]]:
     """The network's rows, each with the user's channel that fills it, and the place of every name.
 
-    `rule` is explained in the bridge's model card. Whatever is dropped or left empty is named in a notice.
+    `rule` and the options after it are explained in the bridge's model card. Whatever is dropped, left empty or put
+    in the place of an electrode is named in a notice.
     """
-    rows, places = _rows_by_name(network, rule, names, channels), dict(places)
-    if rule in ("table", "positions"):
-        if new := [name for name in names if name not in places]:
-            places |= looked_up(published_table(network), new) if rule == "table" else _standard_positions(new)
-        rows = {name: name for name in true_sites(names) if places[name] is not None}
+    knows_caps = by_site and network == "REVE" and rule == "table"
+    if cap and not knows_caps:
+        raise EEGHeadsError(f"cap has no effect on this {network}: only REVE's table has numbered caps. Drop it.")
+    if untrained and rule == "names":
+        channels = _trained(network, channels or networks.electrodes_of(network), untrained, names)
+    rows, places = _rows_by_name(network, rule, names, channels, by_site), dict(places)
+    if rule in ("table", "positions", "given"):
+        places = _completed(network, rule, names, places, by_site, cap)
+        rows = {
+            name: name
+            for name in (names if knows_caps or rule == "given" else true_sites(names))
+            if places[name] is not None
+        }
     elif not places:  # a few plain networks read positions
         places = _standard_positions([row for row in rows if row not in false_sites(names)])
     if not any(rows.values()):
@@ -86,13 +123,52 @@ def place(
             f"{network} can place none of the channels {listing(names, 30)}. Give them their 10-20 names with a "
             "table (--rename), or choose a backbone that needs no names, such as cbramod-base."
         )
+    if by_site and rule in ("slots", "names", "table", "positions"):
+        _notice_pairs(network, rows, places if rule in ("table", "positions") else {})
     if dropped := [name for name in names if name not in rows.values()]:
         notice(f"{network} cannot place {listing(dropped, 300)}; dropped, and {len(names) - len(dropped)} are read.")
     return rows, places
 
 
+def _trained(network: str, known: Sequence[str], untrained: Sequence[str], names: Sequence[str]) -> list[str]:
+    sites = set(map(site, untrained))
+    if idle := [name for name in names if site(name) in sites]:
+        notice(f"{network} has rows for {listing(idle)}, but its pretraining never used them.")
+    return [name for name in known if site(name) not in sites]
+
+
+def _completed(
+    network: str, rule: Electrodes, names: Sequence[str], places: dict[str, Any], by_site: bool, cap: Cap | None
+) -> dict[str, Any]:
+    """`places`, with a place or None for each of `names` that it lacks."""
+    if rule == "given":
+        if not places:
+            raise EEGHeadsError(
+                f"Which electrode each row of this {network} stands for is not published. Give the row of each "
+                "channel with places= (--set 'backbone.places={E1=0,E2=1}')."
+            )
+        return looked_up(places, names)
+    if not (new := [name for name in names if name not in places]):
+        return places
+    if rule == "positions":
+        return places | _standard_positions(new, by_site)
+    found = from_table(network, published_table(network), names, by_site, cap)
+    # The C3 of an earlier montage is not that of a numbered cap.
+    return places | {name: found[name] for name in new + false_sites(names) * by_site}
+
+
+def _notice_pairs(network: str, rows: Mapping[str, str | None], places: Mapping[str, Any]) -> None:
+    def where(row: str, pair: str) -> str:
+        if len(own := ends(pair)) == 1 or row != pair:
+            return f"at {own[0] if row == pair else row}"
+        return "midway" if isinstance(places[pair], list) else "at one of its electrodes"
+
+    if pairs := [f"{name} {where(row, name)}" for row, name in rows.items() if name and name.count("-") == 1]:
+        notice(f"{network} has one place for each channel, so it reads {listing(pairs, 30)}.")
+
+
 def _rows_by_name(
-    network: str, rule: Electrodes, names: Sequence[str], channels: Sequence[str] | None
+    network: str, rule: Electrodes, names: Sequence[str], channels: Sequence[str] | None, by_site: bool
 ) -> dict[str, str | None]:
     if rule in ("fixed", "slots") and not channels:
         raise EEGHeadsError(f"electrodes={rule!r} needs the network's channels in their order. Give channels.")
@@ -100,18 +176,20 @@ def _rows_by_name(
         assert channels
         found = match_channels(list(map(standard_name, channels)), names, f"{network} has fixed channels. The data")
         return {row: names[index] for row, index in zip(channels, found, strict=True)}
-    if rule == "slots":
-        rows = looked_up({name: name for name in true_sites(names)}, channels or ())
-        if any(rows.values()) and (empty := [row for row, name in rows.items() if name is None]):
-            notice(f"{network} was trained with {listing(empty, 30)}, which the data lack. They are read as zeros.")
-        return rows
+    if rule not in ("slots", "names"):
+        return {name: name for name in (_in_order(network, names, channels, by_site) if rule == "ordered" else names)}
+    known, names = channels or networks.electrodes_of(network), true_sites(names)
+    spelled = looked_up({name: name for name in known}, names)
+    seats = seated([name for name in names if "-" not in name or not spelled[name]], known) if by_site else {}
     if rule == "names":
-        spelled = looked_up({name: name for name in channels or networks.electrodes_of(network)}, true_sites(names))
-        return {row: name for name, row in spelled.items() if row}
-    return {name: name for name in (_in_order(network, names, channels) if rule == "ordered" else names)}
+        return {row: name for name, row in (spelled | seats).items() if row}
+    rows = looked_up({name: name for name in names}, known) | {row: pair for pair, row in seats.items()}
+    if any(rows.values()) and (empty := [row for row, name in rows.items() if name is None]):
+        notice(f"{network} was trained with {listing(empty, 30)}, which the data lack. They are read as zeros.")
+    return rows
 
 
-def _in_order(network: str, names: Sequence[str], channels: Sequence[str] | None) -> list[str]:
+def _in_order(network: str, names: Sequence[str], channels: Sequence[str] | None, by_site: bool) -> list[str]:
     """For a network that knows a channel only by its number, and has as many numbers as the 10-20 system."""
     if channels:
         own = looked_up({name: name for name in names}, channels)
@@ -119,6 +197,9 @@ def _in_order(network: str, names: Sequence[str], channels: Sequence[str] | None
             return list(own.values())
     usual = _TEN_TWENTY.upper().split()
     kept = list(names) if len(names) <= len(usual) else [name for name in true_sites(names) if site(name) in usual]
+    if by_site and len(names) > len(usual):
+        pairs = seated([name for name in names if name not in false_sites(names)], usual)
+        kept = [name for name in names if name in kept or name in pairs]
     if kept:
         notice(
             f"{network} knows a channel by its number and not by its name, and the order that it was trained with "

@@ -43,6 +43,34 @@ class _Stack(nn.Module):
         return self.layers(x)
 
 
+class _NormedMlp(nn.Module):
+    """An MLP of LUNA, under the same keys, with the norm that its authors have and braindecode leaves out."""
+
+    def __init__(self, plain: Any) -> None:
+        super().__init__()
+        self.fc1, self.act, self.drop, self.fc2 = plain.fc1, plain.act, plain.drop, plain.fc2
+        self.norm = nn.LayerNorm(plain.fc2.in_features)
+
+    def forward(self, x: Tensor) -> Tensor:
+        return self.drop(self.fc2(self.norm(self.drop(self.act(self.fc1(x))))))
+
+
+def _unchanged(_: nn.Module, inputs: tuple[Tensor], __: Any) -> Tensor:
+    return inputs[0]
+
+
+def amend(module: nn.Module, normed: Sequence[str], bypassed: Sequence[str]) -> None:
+    """Give the MLPs named `normed` a norm before their second layer, and let the layers `bypassed` do nothing."""
+    layers = dict(module.named_modules())
+    if strange := [name for name in (*normed, *bypassed) if name not in layers]:
+        raise unknown("layer", strange[0], layers)
+    for name in normed:
+        owner, _, last = name.rpartition(".")
+        setattr(layers[owner], last, _NormedMlp(layers[name]))
+    for name in bypassed:  # it keeps its tensors, since a model that was trained with the layer still needs them
+        layers[name].register_forward_hook(_unchanged)
+
+
 def _models() -> Any:
     try:
         from braindecode import models
@@ -57,8 +85,15 @@ def _models() -> Any:
 def classes() -> dict[str, type[nn.Module]]:
     """braindecode's networks by name."""
     models = _models()
-    base = models.base.EEGModuleMixin
-    return {name: c for name, c in vars(models).items() if isinstance(c, type) and issubclass(c, base) and c != base}
+    base = models.EEGModuleMixin
+    found = {name: getattr(models, name) for name in models.__all__}  # braindecode 2 imports a class on first access
+    return {name: c for name, c in found.items() if isinstance(c, type) and issubclass(c, base) and c != base}
+
+
+def version() -> str:
+    """The version of the installed braindecode."""
+    _models()
+    return str(sys.modules["braindecode"].__version__)
 
 
 def defaults(network: str) -> dict[str, Any]:
