@@ -34,6 +34,16 @@ NINE = {
     "steegformer-small": ("STEEGFormer", 128, {"embed_dim": 16, "depth": 2, "chan_pos_idx": [3, 4, 0, 2]}),
     "luna-base": ("LUNA", 256, {"embed_dim": 16, "depth": 2, "num_queries": 2, "patch_size": 64}),
 }
+FURTHER = {
+    **dict.fromkeys(("steegformer-base", "steegformer-large"), NINE["steegformer-small"]),
+    "steegformer-large-v2": ("STEEGFormer", 128, NINE["steegformer-small"][2] | {"n_chans_pos": 256}),
+    "eegdino-medium": (
+        "EEGDINO",
+        200,
+        models.eegdino.EEGDINO_CONFIGS["medium"] | {"n_layer": 1, "dim_feedforward": 16},
+    ),
+    "zuna": ("ZUNA", 256, {"dim": 16, "n_layers": 2, "n_heads": 2, "head_dim": 8, "multiple_of": 8, "pos_bins": 100}),
+}
 
 
 @pytest.fixture(autouse=True)
@@ -56,9 +66,17 @@ def stand_in(folder, network, rate, sizes, names=NAMES):
 
 def published(name, folder, hub):
     order = models.bendr.BENDR_CHANNEL_ORDER
-    peer = stand_in(folder, *NINE[name], order if name == "bendr" else NAMES)
-    source = checkpoints.published()[name]["source"]
-    (folder / "model.safetensors").rename(folder / source["file"])
+    peer = stand_in(folder, *(NINE | FURTHER)[name], order if name == "bendr" else NAMES)
     (folder / "pytorch_model.bin").write_bytes(b"never read")
-    hub.publish(source["repo"], folder)
+    upload(name, folder, hub)
     return peer
+
+
+def upload(name, folder, hub, revision=None):
+    """Serve a folder as the checkpoint, under its own file name and at the commit that is pinned or asked for."""
+    source = checkpoints.published()[name]["source"]
+    if (folder / "model.safetensors").exists():
+        (folder / "model.safetensors").rename(folder / source["file"])
+    commit = hub.publish(source["repo"], folder)
+    repo = hub.repos[source["repo"]]
+    repo.commits |= dict.fromkeys(filter(None, (source.get("revision"), revision)), repo.commits[commit])
