@@ -87,10 +87,14 @@ def difference(name: str) -> float:
     found = ours(x).cls if kind == "BIOT" else ours(x).tokens
     if kind == "BIOT":
         expected = peer.encoder(x)
+    elif kind == "ZUNA":  # braindecode's features are means over time
+        found, expected = found.mean(2), peer(x, return_features=True)["features"]
     elif kind == "LUNA":
         peer.final_layer = torch.nn.Identity()
         expected = peer(x)
     else:
+        if kind == "BENDR":  # its authors never apply this norm
+            peer.contextualizer.norm = torch.nn.Identity()
         if kind == "CBraMod":
             peer.proj_out = torch.nn.Identity()
         expected = peer(x, return_features=True, **({"ch_names": names} if kind == "Labram" else {}))["features"]

@@ -55,12 +55,12 @@ def fit(
     from eegheads.data.datasets import official_test
     from eegheads.data.trials import Trials
     from eegheads.evaluation import experiment as evaluation
-    from eegheads.training import building
+    from eegheads.training import bands, building
     from eegheads.training.recipes import Recipe
 
     parts = {"backbone": backbone, "head": head, "adapter": adapter, "align": align, "adaptation": adaptation}
     plan = Recipe.load(recipe, a.with_flags(settings, **parts, epochs=epochs, seed=seed))
-    reading = a.cut_as_in([plan], reading) | {"filters": [plan.data.filter] * (not controls)}
+    reading = a.cut_as_in([plan], reading) | {"filters": [plan.data.filter] * (not controls and bands.is_settled(plan))}
     test = test or (None if cv else official_test(data))
     trials, held_out = Trials.load(data, **reading), Trials.load(test, **reading) if test else None
     print(trials)

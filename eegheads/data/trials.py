@@ -217,6 +217,8 @@ class Trials:
         cut, steps = Cut(*choices), tuple(filter(None, filters))
         if not roots:
             source = Source(*entries_of(data, cut, labels, subjects), usual, skip_bad)
+            if isinstance(data, str) and data.startswith(("tuab:", "tuev:", "tuab-eval:", "tuev-eval:")):
+                source.account["public_set"] = data[:4]  # unlike MOABB's, these recordings do not bear the set's name
             trials = cls._loaded(source, steps, rest)
             entries = [] if labels == "folders" else source.entries  # those folders are classes
             return trials._in_sets(sets_by_place(data, entries, trials.identity, subjects is not None))

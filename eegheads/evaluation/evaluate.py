@@ -16,6 +16,7 @@ from eegheads.data.leaks import leak_caveats
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, unknown
 from eegheads.evaluation.confounds import check_confounds, confound_rivals
+from eegheads.evaluation.corpora import corpus_caveats
 from eegheads.evaluation.folds import score
 from eegheads.evaluation.plan import About, Request
 from eegheads.evaluation.protocol import Fold, Protocol
@@ -82,7 +83,7 @@ def evaluate(
     fold = Fold(0, trials[:0], given if used.adaptation == "online" else trials, people[:0], people)
     with placed(used, device):
         caveats = [*_known(model, given), *used._doubts(given, trials), *leak_caveats(given, task.strata(given))]
-        caveats += dataset_caveats(given, task)
+        caveats += dataset_caveats(given, task) + corpus_caveats(model, None, given)
         extras = [partial(_confounds_within, names=confounds)] if confounds else []
         outcome = score(used, fold, extras, 0, [member.backbone for member in model.members])
     lone = [Caveat(**each) for each in outcome.record.get("caveats", ())]

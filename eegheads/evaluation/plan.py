@@ -18,6 +18,7 @@ from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
 from eegheads.evaluation.confounds import check_confounds, confound_rivals
 from eegheads.evaluation.controls import Change, changes_for, numbered, usual_answers
+from eegheads.evaluation.corpora import corpus_caveats
 from eegheads.evaluation.protocol import Fold, Protocol
 from eegheads.evaluation.shots import checked_shots, shot_rivals
 from eegheads.evaluation.study import data_facts, model_facts
@@ -30,6 +31,7 @@ from eegheads.models.encoder import Encoder
 from eegheads.models.network import Network
 from eegheads.tasks.predictions import Predictions
 from eegheads.training import processes
+from eegheads.training.bands import with_pretrained_band
 from eegheads.training.building import equip, match_labels, steps_for, suited
 from eegheads.training.memory import honest_start
 from eegheads.training.obeying import announce, notice_idle
@@ -98,7 +100,9 @@ class Plan:
         protocol = Protocol.choose(trials, test, request.cv, request.split, request.within_subject)
         design = Design.of(trials.identity, task.targets(trials))
         request = replace(request, shots=checked_shots(request.shots, trials, protocol, recipe.data.adaptation))
-        tell(leaks := [*leak_caveats(trials, task.strata(trials)), *dataset_caveats(trials, task)])
+        leaks = [*leak_caveats(trials, task.strata(trials)), *dataset_caveats(trials, task)]
+        tell(leaks := leaks + corpus_caveats(model, recipe, trials if test is None else test))
+        recipe = with_pretrained_band(recipe, model, trials)
         if request.controls:
             trials, test = numbered(trials), test and numbered(test)
         given, trials = (trials, test), trials.with_filters(steps_for(model, recipe, trials.signal))

@@ -37,6 +37,11 @@ KINDS = {
         "The score is transductive (online): earlier unlabelled test trials shaped the model.", True
     ),
     "seen_by_backbone": Kind(_BACKBONE, True, _BACKBONE),
+    "pretrained_on": Kind(
+        "{checkpoint} lists {sets} among the data that it was pretrained on. It may have seen these very recordings, "
+        "so the score is not one on unseen data.",
+        warning=True,
+    ),
     "used_rest": Kind("The test subjects' resting EEG was used."),
     "rest_from_test": Kind(
         "The score is transductive: that rest was taken from the recordings of the test trials.", True

@@ -40,6 +40,7 @@ class Saveable:
             **options: `include_people=True` also sends people's names, adapters, statistics and scores, which
                 otherwise stay behind. `private=True` creates a private repository. `token` is a Hub token, `revision`
                 a branch, `commit_message` the commit's title, and `license` a Hub licence id such as "mit".
+                `have_permission=True` states that you may send what the backbone's licence otherwise forbids sharing.
 
         Returns:
             The URL of the commit.

@@ -17,6 +17,7 @@ _ORIGIN = {
     "subjects": [str],
     "personal": bool,
     "keep_unchanged": {"licence": str, "weights": str},
+    "keep_private": {"licence": str},
 }
 _CUT = {
     "events": ({...: (*_LABEL, [_LABEL])}, None),
@@ -43,6 +44,7 @@ _CONFIG: dict[Any, Any] = {
         "lora": ({"targets": [str]}, None),
         "origin": _ORIGIN,
         "fingerprint": str,
+        "braindecode_version": str,
         "trained_on": _LEARNED,
     },
     "head": {**_PART, "spec": {...: int}, "num_labels": int, "trained_on": _LEARNED},

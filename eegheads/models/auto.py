@@ -24,6 +24,7 @@ from eegheads.heads.base import HEADS, Head
 from eegheads.hub.budget import Budget
 from eegheads.hub.download import CHECKPOINT_SUFFIXES, HUB_ARGUMENTS, fetch_saved, find_saved, is_hub_id
 from eegheads.hub.format import Saved, load_strictly
+from eegheads.hub.licences import with_terms
 from eegheads.hub.privacy import rosters
 from eegheads.models.pairing import Differences, holds, is_fixed, travelling
 from eegheads.tasks.base import TASKS
@@ -190,7 +191,8 @@ class AutoBackbone:
                 backbone, signal = _around(module, config, source), None
             else:
                 backbone = _rebuilt(config, own, options)
-            origin, learned = dict(config["origin"]), read_learned(config)
+            origin, learned = with_terms(config) | config["origin"], read_learned(config)
+        loading.mind_version(config.get("braindecode_version"), source)
         if signal is not None and signal != own:
             if backbone.tied_to_montage:
                 signal = Signal(own.ch_names, own.sfreq, signal.at_rate(own.sfreq).n_times)
@@ -226,7 +228,7 @@ class AutoBackbone:
                     "one, so the whole model is needed. Save that, or pass the backbone with backbone=."
                 )
             if isinstance(given, Backbone):
-                backbone = given
+                backbone = loading.as_first_fed(given, config)
             elif isinstance(given, nn.Module):
                 backbone = _around(given, config, source)
             else:
@@ -237,6 +239,7 @@ class AutoBackbone:
                 options = checked(
                     Bridge if bridge else BACKBONES[config["name"]], config["options"], f"backbone {config['name']}"
                 )
+                options = Bridge.defaults() | options if bridge else options  # and none that its TOML gained since
                 signal = _saved_signal(config, source)
                 backbone = AutoBackbone.from_pretrained(given or origin["source"], signal, **options, **hub)
         with rebuilding(source, saved):
@@ -261,6 +264,7 @@ def _filled(backbone: Backbone, saved: Saved, source: object, base: dict[str, Te
 def as_trained(backbone: Backbone, saved: Saved, source: object) -> Backbone:
     """The right backbone with a part's LoRA, statistics and order of channels. It is copied if it lacks any of them."""
     config = saved.config["backbone"]
+    loading.mind_version(config.get("braindecode_version"), source)
     with rebuilding(source, saved):
         signal, learned = replace(backbone.signal, ch_names=config["signal"]["ch_names"]), read_learned(config)
     if signal != backbone.signal or not holds(backbone, config["lora"], saved.under("backbone.")):

@@ -6,6 +6,7 @@ from functools import partial
 from typing import Any
 
 from eegheads.backbones.base import Backbone
+from eegheads.backbones.braindecode.loading import as_first_fed
 from eegheads.errors import EEGHeadsError, listing, notice
 from eegheads.heads.base import Head
 from eegheads.hub.format import Saved, fingerprint
@@ -46,6 +47,7 @@ class Contract:
         carried = self.saved.under("backbone.")
         with rebuilding(_SOURCE, self.saved):
             config = self.saved.config["backbone"]
+            backbone = as_first_fed(backbone, config)
             self.differences = Differences.of(config, backbone, carried)
             lora = {key: value for key, value in carried.items() if ".lora_" in key}
             if backbone.lora and not holds(backbone, config["lora"], lora):

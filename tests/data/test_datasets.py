@@ -18,6 +18,7 @@ def test_tuab_is_scored_on_its_official_half(tmp_path, cli):
         half, label = "train" if number < 6 else "eval", ("normal", "abnormal")[number % 2]
         write_edf(tmp_path / f"v3/edf/{half}/{label}/01_tcp_ar/aaaaaaa{person}_s001_t000.edf", number, NAMES)
     trials = Trials.load(f"tuab:{tmp_path}")
+    assert trials.account["public_set"] == "tuab"
     assert (trials.signal.ch_names, trials.x.shape) == (["Fp1", "T3", "Cz"], (12, 3, 1000))
     assert set(trials.labels[trials.subjects == "aaaaaaab"]) == {"abnormal"}
     cli("fit", "scratch", f"tuab:{tmp_path}", "--epochs", 1, "--out", tmp_path / "run")
