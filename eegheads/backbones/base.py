@@ -63,7 +63,15 @@ class Backbone(Part):
     tied_to_montage = True
     takes_domains = False
     ignores_gain = False
-    adapter_targets: ClassVar = ("qkv", "query", "value", "spatial", "temporal", "pointwise", "bottleneck")
+    adapter_targets: ClassVar[tuple[str, ...]] = (
+        "qkv",
+        "query",
+        "value",
+        "spatial",
+        "temporal",
+        "pointwise",
+        "bottleneck",
+    )
     derivation: np.ndarray | None = None
     scale: Tensor
 

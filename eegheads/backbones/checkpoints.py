@@ -157,8 +157,9 @@ def load_checkpoint(
             fetch_description(repo, path, **hub)
         return loading.load(path, tensors, signal, entry, options, repo or path, **hub)
     if family is None:
+        names = listing([*(kind.name for kind in families), ChronosBolt.name])
         raise EEGHeadsError(
-            f"{path} is not a checkpoint of {listing(kind.name for kind in [*families, ChronosBolt])}: its tensors are "
+            f"{path} is not a checkpoint of {names}: its tensors are "
             f"{listing(tensors, 4)}. Give one of those, or a folder that eegheads or braindecode saved."
         )
     family.require_config(config, path.with_name(CONFIG))

@@ -50,7 +50,7 @@ def check_confounds(names: Sequence[str], *data: Trials | None) -> None:
 def _are_codes(name: str, column: np.ndarray, people: int) -> bool:
     """Whether whole numbers stand for kinds, by their name or as each of a few recurs. Two are alike either way."""
     values = numbers_in(column)
-    codes = [] if values is None else np.unique(values[np.isfinite(values)])
+    codes = np.empty(0) if values is None else np.unique(values[np.isfinite(values)])
     few = len(codes) <= min(_MOST_CODES, people / 3)
     return len(codes) > 2 and not np.any(np.mod(codes, 1)) and (few or bool(_NAMES_A_KIND.search(name)))
 

@@ -69,7 +69,7 @@ def run_folds(plan: Plan, job: Job, memo: FeatureMemo | None) -> tuple[list[Outc
 
 
 def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None) -> Outcome:
-    model, recipe, rejected = copy.deepcopy(plan.start), plan.recipe, {}
+    model, recipe, rejected = copy.deepcopy(plan.start), plan.recipe, dict[str, Any]()
     if recipe.data.reject:
         kept, rejected = reject(fold.development, model.task, recipe.data.reject)
         fold = replace(fold, development=fold.development[kept], groups=fold.groups[kept])

@@ -25,7 +25,7 @@ from eegheads.utils.files import subject_folder, together, write_text
 from eegheads.utils.moved import old_names
 
 __getattr__ = old_names(__name__)
-_PLANNED = ("same_names", "dataset_gives_label", "overlapping_trials", "cut_clips")
+_PLANNED = ("same_names", "dataset_gives_label", "overlapping_trials", "cut_clips", "pretrained_on")
 
 
 @dataclass

@@ -107,19 +107,7 @@ class Head(Part):
             size: The length of what `embed` gives.
         """
         if domain_norm:
-            self.centring = DomainStandardize(size)
-
-    def centred(self, pooled: Tensor, domains: Any) -> Tensor:
-        """Apply what `use_domain_norm` chose.
-
-        Args:
-            pooled: What `embed` gave, as (batch, size).
-            domains: The name of each trial's domain, or None.
-
-        Returns:
-            The input of `classifier`, as (batch, size).
-        """
-        return pooled if (centring := centring_of(self)) is None else centring(pooled, domains)
+            self.pooled_centre = DomainStandardize(size)
 
     def embed(self, features: Features) -> Tensor:
         """Pool the tokens. A subclass writes this.
@@ -133,7 +121,7 @@ class Head(Part):
         raise NotImplementedError
 
     def forward(self, features: Features) -> Tensor:
-        """Check the shape of the tokens, and apply `embed`, `centred` and `classifier` in turn.
+        """Check the shape of the tokens, and compute `classifier(embed(features))`, with any centring between.
 
         Args:
             features: The backbone's features, with tokens of `(batch, *spec.shape)`.
@@ -146,7 +134,7 @@ class Head(Part):
                 f"This {self.name} head takes tokens of (rows, patches, width) = {self.spec.shape}; found "
                 f"{tuple(features.tokens.shape[1:])}. Build it from the feature_spec of the backbone that feeds it."
             )
-        return self.classifier(self.centred(self.embed(features), features.domains))
+        return self.classifier(centred(self, self.embed(features), features.domains))
 
     def stand_alone(self, alone: bool = True) -> None:
         """Let each output have a meaning of its own, as regression needs. Most layers are that way already.
@@ -178,7 +166,11 @@ class Head(Part):
 
 
 def centring_of(head: Head) -> DomainStandardize | None:
-    return found if isinstance(found := head._modules.get("centring"), DomainStandardize) else None
+    return found if isinstance(found := head._modules.get("pooled_centre"), DomainStandardize) else None
+
+
+def centred(head: Head, pooled: Tensor, domains: Any) -> Tensor:
+    return pooled if (centring := centring_of(head)) is None else centring(pooled, domains)
 
 
 def summarize(features: Features, summary: Summary) -> Tensor:

@@ -77,7 +77,7 @@ def from_each_layer(run: Callable[[], T], blocks: Sequence[nn.Module], layers: S
             continue
         with ExitStack() as replaced:
             for block in blocks:
-                block.forward = lambda *_, known=outputs[layer - 1], **__: known  # type: ignore[method-assign]
+                block.forward = lambda *_, known=outputs[layer - 1], **__: known
                 replaced.callback(delattr, block, "forward")
             found = run()
         yield found

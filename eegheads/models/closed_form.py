@@ -42,22 +42,25 @@ def regressions(task: Task, seen: Seen, targets: np.ndarray, balanced: bool = Tr
     aims = np.stack([-task.loss_and_slope(seen.outputs, targets)[1], task.ridge_targets(targets)])
     roots = np.sqrt(task.weights(targets, None, balanced)).reshape(len(targets), -1)
 
-    def duals(kernel: np.ndarray) -> np.ndarray:
-        """(EACH, trials, outputs). A label that is missing has no weight, so each output may need its own solution."""
-        found = []
-        for root, aim in zip(roots.T, np.split(aims, roots.shape[1], -1), strict=True):
-            weighted, root = root[:, None] * kernel * root, root[:, None]
-            solved = [np.linalg.solve(weighted + penalty * np.eye(len(root)), root * aim) for penalty in PENALTIES]
-            found.append(root * np.concatenate(solved))
+    def slopes(x: np.ndarray) -> np.ndarray:
+        """(EACH, features, outputs). A missing label has no weight, so each output may need its own solution."""
+        found, wide = [], x.shape[1] > len(x)  # the smaller side is solved, so the time is linear in the larger
+        for root, aim in zip(roots.T[..., None], np.split(aims, roots.shape[1], -1), strict=True):
+            weighted = root * x
+            square, right = (
+                (weighted @ weighted.T, root * aim) if wide else (weighted.T @ weighted, weighted.T @ (root * aim))
+            )
+            solved = np.concatenate([np.linalg.solve(square + each * np.eye(len(square)), right) for each in PENALTIES])
+            found.append(weighted.T @ solved if wide else solved)
         return np.concatenate(found, -1)
 
-    maps = [duals(np.ones((len(targets),) * 2)).sum(1, keepdims=True)]
+    maps = [slopes(np.ones((len(targets), 1)))]
     for embedding in seen.embeddings:
         centre = embedding.mean(0, dtype=float)
         x = embedding - centre
-        spread = max(float(np.square(x).sum(1).mean()), 1e-10 * float(centre @ centre), 1e-30)
-        slopes = x.T @ duals(x @ x.T / spread) / spread
-        maps.append(np.concatenate([slopes, -(centre @ slopes)[:, None]], 1))
+        size = max(float(np.square(x).sum(1).mean()), 1e-10 * float(centre @ centre), 1e-30) ** 0.5
+        linear = slopes(x / size) / size
+        maps.append(np.concatenate([linear, -(centre @ linear)[:, None]], 1))
     return maps
 
 

@@ -20,7 +20,7 @@ from eegheads.data.preprocessing import Preprocessing
 from eegheads.data.trials import Trials
 from eegheads.errors import AdaptationNotice, EEGHeadsError, listing, notice, unknown
 from eegheads.features import Features
-from eegheads.heads.base import Head, centring_of
+from eegheads.heads.base import Head, centred, centring_of
 from eegheads.hub.format import DIVERGED, Saved, require_finite
 from eegheads.hub.saveable import Snapshot
 from eegheads.layers.aligner import Aligner
@@ -261,7 +261,7 @@ class Network(Encoder, Model):
 
     def _pooled(self, x: Tensor, subjects: Any = None, domains: Any = None) -> tuple[Tensor, Tensor]:
         with self.personalised(subjects, x.shape[0]):  # `len` would tie an export to one size of batch
-            embedding = self.head.centred(self._uncentred(x, subjects, domains), domains)
+            embedding = centred(self.head, self._uncentred(x, subjects, domains), domains)
             return embedding, self.head.classifier(embedding)
 
     def _uncentred(self, x: Tensor, subjects: Any, domains: Any) -> Tensor:

@@ -35,7 +35,7 @@ def nearest(name: str, known: Sequence[str]) -> str | None:
     table = {site.upper(): place for site, place in standard_montage().get_positions()["ch_pos"].items()}
 
     def direction(channel: str) -> np.ndarray | None:
-        ends = [table.get(modern_name(end).upper()) for end in scalp_ends(channel)]
+        ends: list[Any] = [table.get(modern_name(end).upper()) for end in scalp_ends(channel)]
         if not ends or any(end is None for end in ends):
             return None
         # The middle of a wide pair is deep in the head, so it is lifted to the scalp above.

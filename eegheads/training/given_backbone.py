@@ -30,7 +30,8 @@ _POOLINGS: dict[str, dict[str, Any]] = {
 def probes_of(recipe: Recipe) -> dict[str, dict[str, Any]]:
     """The settings of each candidate. A head that the user chose is the only pooling."""
     heads = {GIVEN: recipe.head} if recipe.head else _POOLINGS
-    probes = {name: {"backbone": recipe.backbone, "head": head, "layer": recipe.layer} for name, head in heads.items()}
+    shared: dict[str, Any] = {"backbone": recipe.backbone, "layer": recipe.layer}
+    probes = {name: shared | {"head": head} for name, head in heads.items()}
     for name, head in heads.items():
         if "domain_norm" in HEADS[split_name(head, "head")[0]].defaults().keys() - head.keys():
             probes[name + CENTRED] = probes[name] | {"head": head | {"domain_norm": "center"}}
@@ -45,7 +46,8 @@ def in_one_pass(
     """`probes` on a backbone that is loaded once, and the layers to choose from. `memo` learns to pool them all."""
     first = next(iter(probes.values()))
     model = build_model(first, trials, task=task)
-    layers, heads = [first.layer] if first.layer else _layers(model), []
+    layers: list[Any] = [first.layer] if first.layer else _layers(model)
+    heads = []
     for probe in probes.values():
         name, options = split_name(probe.head, "head")
         with suppress(EEGHeadsError), unheard(Notice):  # one that cannot be built is reported when it is tried

@@ -1,9 +1,10 @@
 """The recipe `auto`: try many models by inner cross-validation on the training groups, and blend the useful ones."""
 
 import re
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from itertools import count
 from operator import itemgetter
 from typing import Any, Literal
@@ -21,6 +22,7 @@ from eegheads.layers.domains import per_domain
 from eegheads.models.auto import is_architecture
 from eegheads.models.base import Model
 from eegheads.models.blend import Blend
+from eegheads.signals.steps import Step
 from eegheads.tasks.subjects import mean_of, standard_error
 from eegheads.training.blending import blend_weights
 from eegheads.training.building import build_backbone, build_model, seeded
@@ -71,13 +73,13 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: Design | str, jo
     if recipe.search.portable:
         candidates = _portable(candidates, trials.signal)
     truth = HeldOut.of(task, task.targets(trials), trials.subjects, design)
-    memo, layers = blend.memo or FeatureMemo(), []
+    memo, layers, after = blend.memo or FeatureMemo(), list[Any](), lru_cache(1)(trials.with_filters)
     if probes := {name: each for name, each in candidates.items() if recipe.backbone and name.startswith(GIVEN)}:
         probes, layers = in_one_pass(probes, trials, task, memo)
         candidates |= probes
     with unheard(AdaptationNotice, FewTrialsNotice):
         for name, candidate in track(candidates.items(), job.title, len(candidates), itemgetter(0)):
-            step = _Step(name, trials, truth, design, job.named(f"{job.title}, {name}"))
+            step = _Step(name, trials, truth, design, job.named(f"{job.title}, {name}"), after)
             if name in probes:
                 step.memo, step.layers = memo, _layers_for(name, layers, tried)
             tried.append(step.attempt(candidate, budget, tried))
@@ -205,13 +207,15 @@ class _Step:
     truth: HeldOut
     design: Design
     job: Job
+    #: `trials` after some further steps. The last result is kept, since like candidates follow each other.
+    after: Callable[[tuple[Step, ...]], Trials]
     #: For a probe of the user's backbone: what pools it in one pass, and the layers to choose from.
     memo: FeatureMemo | None = None
     layers: Sequence[Any] = ()
 
-    def _fit(self, recipe: Recipe, trials: Trials, part: str = "") -> tuple[Model, Training]:
-        model = build_model(recipe, trials, task=self.truth.task)
-        trials, model.memo = trials.with_filters(recipe.data.steps), self.memo
+    def _fit(self, recipe: Recipe, rows: Any = slice(None), part: str = "") -> tuple[Model, Training]:
+        model = build_model(recipe, self.trials[rows], task=self.truth.task)
+        trials, model.memo = self.after(tuple(recipe.data.steps))[rows], self.memo
         return model, train_on(model, trials, recipe, self.design, self.job.named(self.job.title + part))
 
     def _inner(self, recipe: Recipe, bar: list[np.ndarray]) -> tuple[list[Model], np.ndarray | None]:
@@ -221,8 +225,8 @@ class _Step:
         held_out = np.zeros((len(self.trials), len(task.labels)))
         for fold in np.unique(folds):
             out = folds == fold
-            members.append(self._fit(recipe, self.trials[training_rows(self.trials, out)], f", inner fold {fold}")[0])
-            held_out[out] = task.outputs(members[-1].estimate(self.trials[out]))
+            members.append(self._fit(recipe, training_rows(self.trials, out), f", inner fold {fold}")[0])
+            held_out[out] = task.outputs(members[-1].estimate(self.after(tuple(recipe.data.steps))[out]))
             best = max((self.truth[out].agreement(scores[out]) for scores in bar), default=-1.0)
             if len(members) == 1 and self.truth[out].agreement(held_out[out]) < _WORTH_GOING_ON * best:
                 return [], None
@@ -247,7 +251,7 @@ class _Step:
         return replace(best, note=f"layer {tap.layer if tap else depth} of {depth}" * (depth > 1))
 
     def _solved(self, recipe: Recipe) -> _Tried:
-        model, training = self._fit(recipe, self.trials)
+        model, training = self._fit(recipe)
         # Features that were made with the labels would flatter themselves in the closed-form cross-validation.
         held_out = self._inner(recipe, [])[1] if model.backbone.learns_classes else training.held_out
         return _Tried(self.name, [model], held_out)

@@ -14,7 +14,7 @@ from eegheads.data.arrays import chunks_of, collect
 from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
 from eegheads.features import Features
-from eegheads.heads.base import centring_of
+from eegheads.heads.base import centred, centring_of
 from eegheads.layers.domains import per_domain
 from eegheads.layers.modes import evaluating
 from eegheads.layers.norms import Standardize
@@ -155,7 +155,7 @@ class Probe(Supervised):
     def logits(self, x: Tensor, subjects: np.ndarray, domains: np.ndarray) -> Tensor:
         head = self.model.head
         if head.fixed_embedding:
-            return head.classifier(head.centred(x, domains))
+            return head.classifier(centred(head, x, domains))
         width = head.spec.width
         return head(Features(x[:, :width], x[:, width:].unflatten(1, head.spec.shape), subjects, domains))
 

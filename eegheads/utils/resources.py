@@ -1,6 +1,8 @@
 """The TOML files and cards that ship with the package."""
 
+import copy
 import tomllib
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +12,7 @@ from eegheads.utils.files import read_text
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries these folders inside the package; a checkout has them beside it.
 ROOT = _PACKAGE / "_files" if (_PACKAGE / "_files").is_dir() else _PACKAGE.parent
+_parsed = lru_cache(128)(tomllib.loads)  # a search builds hundreds of models from the same few files
 
 
 def shipped(folder: str) -> dict[str, Path]:
@@ -27,6 +30,6 @@ def locate(folder: str, kind: str, name: str | Path) -> Path:
 
 def read_toml(path: Path) -> dict[str, Any]:
     try:
-        return tomllib.loads(read_text(path).replace("\xa0", " "))  # pasted text brings no-break spaces
+        return copy.deepcopy(_parsed(read_text(path).replace("\xa0", " ")))  # pasted text brings no-break spaces
     except (tomllib.TOMLDecodeError, RecursionError) as error:
         raise EEGHeadsError(f"{path} is not valid TOML: {error}.") from None

@@ -26,6 +26,8 @@ from eegheads import (
 )
 from eegheads.legacy.scores import shot_columns
 from eegheads.models import closed_form
+from eegheads.models.closed_form import PENALTIES, Seen, regressions
+from eegheads.tasks.base import TASKS
 from eegheads.tasks.classification import as_task
 from eegheads.training.personal import seen_by
 
@@ -239,3 +241,14 @@ def test_trials_that_lack_a_class_do_not_erase_an_earlier_calibration(shared_mod
     with pytest.warns(Notice, match="leaves their answers as they were"):
         fit_subject(model, NEW[NEW.labels == "a"])
     assert np.array_equal(model.estimate(NEW), calibrated) and not np.allclose(calibrated, shared_model.estimate(NEW))
+
+
+@pytest.mark.parametrize("trials, width", [(12, 30), (60, 5)])
+def test_either_side_of_the_solve_is_sklearns_ridge(trials, width):
+    rng, task = np.random.default_rng(0), TASKS.create("classification", ["a", "b"])
+    x, targets = rng.standard_normal((trials, width)), np.arange(trials) % 3 // 2
+    ours = regressions(task, Seen([x], np.zeros((trials, 2))), targets)[1][-1]
+    x = x - x.mean(0)
+    theirs = Ridge(PENALTIES[-1] * np.square(x).sum(1).mean(), fit_intercept=False)
+    theirs.fit(x, task.ridge_targets(targets), task.weights(targets))
+    np.testing.assert_allclose(ours[:-1], theirs.coef_.T, atol=1e-10)
