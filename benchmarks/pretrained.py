@@ -24,7 +24,7 @@ from eegheads.tasks.subjects import mean_of
 CHECKPOINT, SEEDS, BAND = "chronos-bolt-tiny", (0, 1, 2), (0.3, 45)
 #: The most trials of each set in the frozen comparison.
 SETS = {"arithmetic": 360, "dementia": 704, "seizures": 940, "sleep": 719}
-NARROW = {"max_width": 64, "projection": "mean"}
+NARROW = {"max_width": 64, "narrowing": "mean"}
 HEADS = {
     "linear": {"name": "linear"},
     **{name: {"name": name, **NARROW} for name in ("mpn-cov", "isqrt-cov", "svd-pade", "isice")},
@@ -85,7 +85,7 @@ def rhop(trials, name, weights):
 
 def lora(trials, name, weights):
     """Each seed holds out another third of the people. The head starts from the frozen probe's."""
-    trials = thinned(trials, LORA_TRIALS)
+    trials = thinned(trials[trials.labels != "REM"], LORA_TRIALS)  # only one sleeper has any
     if len(names := trials.signal.ch_names) > len(LORA_CHANNELS):
         x, signal = trials.x[:, list(map(names.index, LORA_CHANNELS))], replace(trials.signal, ch_names=LORA_CHANNELS)
         trials = replace(trials, store=x, rows=np.arange(len(x)), signal=signal)

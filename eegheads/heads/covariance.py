@@ -12,7 +12,7 @@ from eegheads.heads.base import Centring, Head, Summary, linear_classifier
 from eegheads.layers.regroup import Regroup
 
 #: How tokens are narrowed to `max_width`. The "mean" of neighbouring coordinates has no weights, as ridge needs.
-Projection = Literal["learned", "mean"]
+Narrowing = Literal["learned", "mean"]
 
 
 class CovarianceHead(Head):
@@ -33,11 +33,11 @@ class CovarianceHead(Head):
         max_width: int,
         standardize: bool,
         dropout: float,
-        projection: Projection = "learned",
+        narrowing: Narrowing = "learned",
         domain_norm: Centring = None,
     ) -> None:
         super().__init__(spec, num_labels)
-        self.regroup = Regroup(spec, max_width=max_width, learned=projection == "learned")
+        self.regroup = Regroup(spec, max_width=max_width, learned=narrowing == "learned")
         self.fixed_embedding = self.regroup.projection is None
         size = spd.triangle_size(self.regroup.spec.width) + self.use_summary(summary)
         self.use_domain_norm(domain_norm, size)

@@ -3,7 +3,7 @@ from torch import Tensor
 from eegheads.features import FeatureSpec
 from eegheads.geometry.normalization import newton_schulz, newton_schulz_from_factor
 from eegheads.heads.base import HEADS, Centring, Summary
-from eegheads.heads.covariance import CovarianceHead, Projection
+from eegheads.heads.covariance import CovarianceHead, Narrowing
 from eegheads.utils.options import Count, Depth, Share
 
 
@@ -20,10 +20,10 @@ class ISqrtCovHead(CovarianceHead):
         max_width: Count = 256,
         standardize: bool = True,
         dropout: Share = 0.0,
-        projection: Projection = "learned",
+        narrowing: Narrowing = "learned",
         domain_norm: Centring = None,
     ) -> None:
-        super().__init__(spec, num_labels, summary, max_width, standardize, dropout, projection, domain_norm)
+        super().__init__(spec, num_labels, summary, max_width, standardize, dropout, narrowing, domain_norm)
         self.iterations = iterations
 
     def normalize(self, covariance: Tensor) -> Tensor:

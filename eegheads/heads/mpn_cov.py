@@ -4,7 +4,7 @@ from torch import Tensor
 from eegheads.features import FeatureSpec
 from eegheads.geometry.spd import function_from_factor, power, powm
 from eegheads.heads.base import HEADS, Centring, Summary
-from eegheads.heads.covariance import CovarianceHead, Projection
+from eegheads.heads.covariance import CovarianceHead, Narrowing
 from eegheads.utils.options import Count, Positive, Share
 
 
@@ -23,10 +23,10 @@ class MPNCovHead(CovarianceHead):
         max_width: Count = 256,
         standardize: bool = True,
         dropout: Share = 0.0,
-        projection: Projection = "learned",
+        narrowing: Narrowing = "learned",
         domain_norm: Centring = None,
     ) -> None:
-        super().__init__(spec, num_labels, summary, max_width, standardize, dropout, projection, domain_norm)
+        super().__init__(spec, num_labels, summary, max_width, standardize, dropout, narrowing, domain_norm)
         self.power = power
 
     def normalize(self, covariance: Tensor) -> Tensor:

@@ -4,7 +4,7 @@ from torch import Tensor
 from eegheads.features import FeatureSpec
 from eegheads.geometry.spd import function_from_factor, power, powm
 from eegheads.heads.base import HEADS, Centring, Summary
-from eegheads.heads.covariance import CovarianceHead, Projection
+from eegheads.heads.covariance import CovarianceHead, Narrowing
 from eegheads.utils.options import Count, Share
 
 
@@ -22,10 +22,10 @@ class SVDPadeHead(CovarianceHead):
         max_width: Count = 256,
         standardize: bool = True,
         dropout: Share = 0.0,
-        projection: Projection = "learned",
+        narrowing: Narrowing = "learned",
         domain_norm: Centring = None,
     ) -> None:
-        super().__init__(spec, num_labels, summary, max_width, standardize, dropout, projection, domain_norm)
+        super().__init__(spec, num_labels, summary, max_width, standardize, dropout, narrowing, domain_norm)
 
     def normalize(self, covariance: Tensor) -> Tensor:
         return powm(covariance, 0.5)  # its gradient, 1 / (√λi + √λj), is what the paper's Padé approximant equals

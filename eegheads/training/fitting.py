@@ -116,7 +116,7 @@ def _solve(model: Model, trials: Trials, recipe: Recipe, design: Design) -> Trai
     ):
         raise EEGHeadsError(
             f"The ridge solver fits one linear layer on fixed features, which this {model.head.name} model is not. "
-            "Choose a head such as linear, flatten or rhop (a covariance head needs head.projection=mean) and no "
+            "Choose a head such as linear, flatten or rhop (a covariance head needs head.narrowing=mean) and no "
             "adapter or mix, or train.solver=gradient."
         )
     assert isinstance(last, nn.Linear)

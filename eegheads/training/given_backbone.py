@@ -23,7 +23,7 @@ _POOLINGS: dict[str, dict[str, Any]] = {
     GIVEN: {"name": "linear"},
     f"{GIVEN}, each electrode": {"name": "flatten", "max_patches": 1, "standardize": True},
     f"{GIVEN}, RHOP": {"name": "rhop"},
-    f"{GIVEN}, covariance": {"name": "isqrt-cov", "max_width": 48, "projection": "mean"},
+    f"{GIVEN}, covariance": {"name": "isqrt-cov", "max_width": 48, "narrowing": "mean"},
 }
 
 

@@ -183,9 +183,9 @@ def test_short_trials_are_refused_or_padded_and_remainders_are_cropped(name):
         small(name, Signal(NAMES, 200, 400))(torch.zeros(1, 9, 400))
 
 
-def test_labram_stops_at_sixteen_seconds():
-    with pytest.raises(EEGHeadsError, match=r"17 s.*up to 16 s"):
-        small("labram", Signal(NAMES, 200, 3400))
+def test_labram_reads_past_sixteen_seconds_in_pieces():
+    with pytest.warns(Notice, match="up to 16 s at once"):
+        assert small("labram", Signal(NAMES, 200, 3400)).feature_spec.patches == 17
 
 
 @pytest.mark.parametrize("name", EVERY)

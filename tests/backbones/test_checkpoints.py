@@ -132,11 +132,11 @@ def test_query_and_value_biases_are_packed_around_a_zero_key_bias(read):
         read(tensors)
 
 
-def test_a_short_time_table_limits_the_length(read):
+def test_a_short_time_table_limits_the_length_of_a_piece(read):
     tensors = labram_encoder()
     short = read(tensors | {"time_embed": tensors["time_embed"][:, :3]})
     assert torch.equal(short.encode(TRIALS).tokens, read(tensors).encode(TRIALS).tokens)
-    with pytest.raises(EEGHeadsError, match="Shorten the window"):
+    with pytest.warns(Notice, match="up to 1 s at once"):
         read(tensors | {"time_embed": tensors["time_embed"][:, :1]})
 
 
