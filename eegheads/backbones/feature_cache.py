@@ -39,8 +39,8 @@ class FeatureMemo:
         self._layers: list[int | None] = [None]
         self._heads: dict[str, Any] = {}
 
-    def __deepcopy__(self, _: Any) -> "FeatureMemo":
-        return self  # its keys tell a changed copy of a backbone from the original
+    def __deepcopy__(self, _: Any) -> None:
+        """A copy of a model gets no memo, since it may go on to train its backbone."""
 
     def _identify(self, backbone: Backbone) -> str:
         """The weights are hashed again only for another backbone, or if one of its tensors may have been written to."""

@@ -1,5 +1,6 @@
 """`auto` with the user's backbone: its layers and poolings from one pass, and what it adds."""
 
+import copy
 from dataclasses import replace
 
 import numpy as np
@@ -17,16 +18,16 @@ AUTO = Recipe.load("auto")
 ONE_RIVAL = replace(AUTO, search=replace(AUTO.search, candidates={"plain": {"backbone": "rhythm-covariance"}}))
 
 
-def labram():
+def small(name="labram"):
     torch.manual_seed(0)
-    return AutoBackbone.create("labram", TRIALS.signal, depth=2).eval()
+    return AutoBackbone.create(name, TRIALS.signal, depth=2).eval()
 
 
-@pytest.mark.parametrize("room", [2**30, 1])
-def test_the_memo_pools_each_layer_as_a_model_does(room, monkeypatch):
+@pytest.mark.parametrize("name, room", [("labram", 2**30), ("labram", 1), ("chronos-bolt", 2**30)])
+def test_the_memo_pools_each_layer_as_a_model_does(name, room, monkeypatch):
     monkeypatch.setattr(feature_cache, "_MAX_BYTES", room)
-    backbone, memo = labram(), FeatureMemo()
-    heads = [AutoHead.create(name, backbone.feature_spec, 2) for name in ("linear", "rhop")]
+    backbone, memo = small(name), FeatureMemo()
+    heads = [AutoHead.create(head, backbone.feature_spec, 2) for head in ("linear", "rhop")]
     memo.expect(heads, [None, 1])
     for head, rows in zip(heads, (slice(5), slice(3, 9)), strict=True):
         for layer in (1, None):
@@ -34,13 +35,13 @@ def test_the_memo_pools_each_layer_as_a_model_does(room, monkeypatch):
             expected = (model.read_layer(layer) if layer else model).embed(TRIALS[rows])
             model.memo = memo
             np.testing.assert_allclose(model.embed(TRIALS[rows]), expected, atol=1e-4)
-    assert len(memo._pooled) == 4 * (9 if room > 1 else 5)
+    assert len(memo._pooled) == 4 * (9 if room > 1 else 5) and copy.deepcopy(model).memo is None
 
 
 def test_one_pass_serves_every_fold_and_the_control_is_auto_alone(monkeypatch, tmp_path):
     seen, forward = [], _Block.forward
     monkeypatch.setattr(_Block, "forward", lambda block, x: seen.append(len(x)) or forward(block, x))
-    result = fit(ONE_RIVAL, TRIALS, cv=2, backbone=labram())
+    result = fit(ONE_RIVAL, TRIALS, cv=2, backbone=small())
     assert sum(seen) == 2 * (len(TRIALS) + 2)  # each fold tries one made-up trial, to see that the layers can be read
     rows = result.metrics["folds"][0]["candidates"]
     assert [row["note"][-4:] for row in rows] == ["of 2"] * 8 + [""] and sum(row["adaptive"] for row in rows) == 4
