@@ -12,6 +12,7 @@ from typing import Any
 
 import numpy as np
 
+from eegheads.analysis.studies import usual_cut
 from eegheads.data.common_signal import common_signal
 from eegheads.data.datasets import entries_of
 from eegheads.data.discovery import Entries
@@ -53,8 +54,9 @@ def inspect(
     headers = [header for _, header in found]
     settle_names(headers, cut)
     events: Counter[str] = sum((Counter(event_counts(header.events)) for header in headers), Counter())
-    if absent := cut.absent_from(events):
+    if absent := cut.lacking_in(events):
         raise EEGHeadsError(f"The data have no event {listing(absent)}. Choose from: {describe_events(events)}.")
+    cut = cut if labels or entries[0].label else usual_cut(headers, cut)
     if not (labels or cut.events or entries[0].label) and len(_classes(events)) < 2:
         with suppress(EEGHeadsError):  # labels can change who the subjects are; a guess that fails is no guess
             if guess := _label_source(entries):
@@ -252,6 +254,8 @@ def _command(data: Any, cut: Cut, flags: dict[str, str | None], report: dict[str
         words += ["--window", f"{cut.window[0]:g},{cut.window[1]:g}"]
         if cut.window[1] - cut.window[0] < 1 and report.get("backbone", {}).get("sfreq") == 200:
             words += ["--set", "backbone.pad=true"]
+    words += ["--background", cut.background] if cut.background else []
+    words += ["--stride", f"{cut.stride:g}"] if cut.stride else []
     words += ["--unit", cut.unit] if cut.unit else []
     words += ["--sfreq", f"{cut.sfreq:g}"] if cut.sfreq else []
     words += ["--rename", ",".join(f"{old}={new}" for old, new in cut.rename.items())] if cut.rename else []

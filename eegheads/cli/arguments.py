@@ -91,6 +91,8 @@ def _reading(
     channels: Annotated[str | None, Option(metavar="A,B,...", help="Keep these channels and no others.")] = None,
     allow_gaps: Annotated[bool, Option("--allow-gaps", help="Drop trials that span a gap in time.")] = False,
     skip_bad: Annotated[bool, Option("--skip-bad", help="Go on without files that cannot be read.")] = False,
+    background: Annotated[str | None, Option(metavar="NAME", help="The label of the time between the events.")] = None,
+    stride: Annotated[float | None, Option(metavar="SECONDS", help="The step from one window to the next.")] = None,
 ) -> dict[str, Any]:
     return {
         "events": parse_pairs(events, "--events", "T1=left,T2=right (EVENT=LABEL)"),
@@ -105,6 +107,8 @@ def _reading(
             "sfreq": sfreq,
             "allow_gaps": allow_gaps,
             "skip_bad": skip_bad,
+            "background": background,
+            "stride": stride,
         },
     }
 

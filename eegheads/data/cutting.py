@@ -3,9 +3,11 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
+from eegheads.data import sliding
 from eegheads.data.arrays import spans
 from eegheads.data.read_options import Cut, describe_events, event_counts, plain_name
 from eegheads.data.recording import Recording
@@ -38,6 +40,8 @@ class Plan:
     fixed: bool = False
     #: How many trials were lost, by reason.
     dropped: dict[str, int] = field(default_factory=dict)
+    #: Where there is a background: the start, stop and label of each event, which the windows only approximate.
+    marks: list[tuple[float, float, str]] | None = None
 
 
 def plan_trials(recording: Recording, cut: Cut) -> Plan:
@@ -47,27 +51,30 @@ def plan_trials(recording: Recording, cut: Cut) -> Plan:
         label_of = cut.labels_of(set(names))
         picks = np.flatnonzero([name in label_of for name in names])
         labels = np.array([label_of[names[index]] for index in picks])
+    _require_cuttable(recording, cut)
     if recording.n_epochs is not None:
         return _plan_epochs(recording, cut, picks, labels)
-    if cut.window is None:
-        example = "--window 0,4" if cut.events else "--events A=left,B=right --window 0,4"
-        raise NoWindowError(
-            f"{recording.name} is continuous: say how to cut it, as in {example}. "
-            f"Its events: {describe_events(event_counts(recording.events))}."
-        )
+    assert cut.window is not None
     signal, duration = recording.signal, cut.window[1] - cut.window[0]
     samples = max(1, round(duration * signal.sfreq))
-    if cut.events is None or labels is None:
-        picks, labels = np.arange(signal.n_times // samples), None
-        onsets, short = picks * samples / signal.sfreq, np.zeros(len(picks), bool)
-        first = picks * samples
+    marks = None
+    short: Any
+    unscored: Any = False
+    if fixed := cut.events is None or labels is None or bool(cut.background):
+        first = sliding.grid(recording, samples, cut.stride)
+        onsets, short = first / signal.sfreq, False
+        if cut.background:
+            marks, windows = (
+                sliding.marks_of(recording, picks, labels, cut.background),
+                np.c_[onsets, onsets + duration],
+            )
+            labels = sliding.labels_over(windows, marks, cut.background)
+            unscored = sliding.unscored(recording, picks, windows)
+        picks, labels = np.arange(len(first)), labels if cut.background else None
     else:
-        fits = _windows_in(recording, cut.window, picks, cut.tile)
-        counts = np.maximum(fits, 1)
-        picks, labels, short = picks.repeat(counts), labels.repeat(counts), (fits == 0).repeat(counts)
-        onsets = recording.onsets[picks] + duration * (
-            np.arange(len(picks)) - (counts.cumsum() - counts).repeat(counts)
-        )
+        assert labels is not None
+        onsets, places, short = _at_events(recording, cut, picks, labels)
+        picks, labels = picks[places], labels[places]
         first = np.round(onsets * signal.sfreq) + round(cut.window[0] * signal.sfreq)  # each apart, as MNE rounds
     joins = _joins(recording)
     faults = {
@@ -75,13 +82,14 @@ def plan_trials(recording: Recording, cut: Cut) -> Plan:
         "spans a gap": np.searchsorted(joins, first, "right") != np.searchsorted(joins, first + samples),
         "overlaps a span marked bad": _in_bad_span(recording, cut, first, first + samples),
         "is longer than the scored stretch": short,
+        "overlaps a page that was not scored": unscored,
     }
     kept, dropped = np.ones(len(picks), bool), {}
     for fault, lost in faults.items():
         if count := int((lost & kept).sum()):
-            notice(f"{recording.name}: dropped {count} of {len(lost)} trials whose window {fault}.")
+            notice(f"{recording.name}: dropped {count} of {len(kept)} trials whose window {fault}.")
             dropped[f"the window {fault}"] = count
-        kept &= ~lost
+        kept &= np.logical_not(lost)
     if labels is not None:
         rows = np.flatnonzero(kept)
         _, earliest, moment = np.unique(first[rows], return_index=True, return_inverse=True)
@@ -98,7 +106,35 @@ def plan_trials(recording: Recording, cut: Cut) -> Plan:
             dropped["another event is at the same moment"] = int(again.sum())
             kept[rows[again]] = False
         labels = labels[kept]
-    return Plan(picks[kept], first[kept] / signal.sfreq, duration, labels, onsets[kept], cut.events is None, dropped)
+    return Plan(picks[kept], first[kept] / signal.sfreq, duration, labels, onsets[kept], fixed, dropped, marks)
+
+
+def _require_cuttable(recording: Recording, cut: Cut) -> None:
+    events = f"Its events: {describe_events(event_counts(recording.events))}."
+    if recording.n_epochs is not None:
+        if cut.background or cut.stride:
+            flag = "--background" if cut.background else "--stride"
+            raise NoWindowError(f"{flag} needs continuous recordings, and {recording.name} is cut already. Drop it.")
+    elif cut.window is None:
+        example = "--window 0,4" if cut.events else "--events A=left,B=right --window 0,4"
+        raise NoWindowError(f"{recording.name} is continuous: say how to cut it, as in {example}. {events}")
+    elif cut.background and not cut.events:
+        raise NoWindowError(f"A background is the time between events. Give --events for {recording.name}. {events}")
+
+
+def _at_events(
+    recording: Recording, cut: Cut, picks: np.ndarray, labels: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Each trial's onset, its event's place in `picks`, and whether that event is too short for it."""
+    assert cut.window is not None
+    duration = cut.window[1] - cut.window[0]
+    if cut.stride:
+        return sliding.along_events(recording, picks, labels, duration, cut.stride)
+    fits = _windows_in(recording, cut.window, picks, cut.tile)
+    counts = np.maximum(fits, 1)
+    places = np.arange(len(picks)).repeat(counts)
+    turns = np.arange(len(places)) - (counts.cumsum() - counts)[places]
+    return recording.onsets[picks[places]] + duration * turns, places, fits[places] == 0
 
 
 def _windows_in(recording: Recording, window: tuple[float, float], picks: np.ndarray, tile: bool) -> np.ndarray:

@@ -7,10 +7,12 @@ import re
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from numbers import Real
 from typing import Any, Protocol
 
 import numpy as np
 
+from eegheads.data.stages import is_unscored
 from eegheads.errors import EEGHeadsError, listing, notice
 
 
@@ -52,6 +54,10 @@ class Cut:
     tile: bool = False
     #: The events are those that the training epochs happened to have, so they choose nothing among other epochs.
     implied: bool = False
+    #: The label of the time that no event covers. With it, windows slide over the whole recording.
+    background: str | None = None
+    #: Seconds from the start of one window to that of the next; by default their length.
+    stride: float | None = None
 
     def __post_init__(self) -> None:
         if self.events is not None:
@@ -64,6 +70,26 @@ class Cut:
             if np.shape(self.window) != (2,) or not -math.inf < self.window[0] < self.window[1] < math.inf:
                 raise EEGHeadsError(f"A window is start,stop in seconds with start < stop; found {self.window!r}.")
             object.__setattr__(self, "window", (float(self.window[0]), float(self.window[1])))
+        self._check_sliding()
+
+    def _check_sliding(self) -> None:
+        if self.stride is not None:
+            if not isinstance(self.stride, Real) or not 0 < self.stride < math.inf:
+                raise EEGHeadsError(f"A stride is a number of seconds above 0; found {self.stride!r}.")
+            object.__setattr__(self, "stride", float(self.stride))
+        if self.background is not None:
+            if isinstance(self.background, bool) or not str(self.background).strip():
+                raise EEGHeadsError(f"The background is the name of a class, such as other; found {self.background!r}.")
+            object.__setattr__(self, "background", str(self.background))
+        if self.window and self.window[0] and (self.background or (self.stride and self.events)):
+            raise EEGHeadsError(
+                "With a background or a stride, windows slide and follow no cue. Give a window from 0, such as "
+                f"0,{self.window[1] - self.window[0]:g}."
+            )
+        if self.background and self.window and (self.stride or 0) > self.window[1]:
+            raise EEGHeadsError(
+                "A stride longer than the window would skip events. Shorten it, or drop the background."
+            )
 
     def labels_of(self, names: Iterable[str]) -> dict[str, Any]:
         """The label of each wanted name. `S1` finds `Stimulus/S  1`; `left` finds `Left.` and `visual/left/slow`.
@@ -96,6 +122,16 @@ class Cut:
         names = list(names)
         return [event for event in self.events or () if not Cut([event]).labels_of(names)]  # type: ignore[arg-type]
 
+    def lacking_in(self, names: Iterable[str]) -> list[str]:
+        """The absent events that leave their label without any. Not every sleeper reaches stage 4, which is N3 too."""
+        names, events = list(names), self.events or {}
+        found, absent = self.labels_of(names), self.absent_from(names)
+        lacking = [event for event in absent if events[event] not in [*found.values(), self.background]]
+        others = [name for name in names if name not in found and not is_unscored(name)]
+        if absent and others and not lacking:
+            notice(f"No recording has the event {listing(absent)}. If that is a slip, choose from {listing(others)}.")
+        return lacking
+
     def for_opening(self, usual: Cut | None) -> Cut:
         """Only what a reader needs."""
         usual = usual or Cut()
@@ -104,8 +140,10 @@ class Cut:
 
     def completed(self, usual: Cut, recording: Header) -> Cut:
         """Fill the gaps from a model's usual cut, as far as that applies to this recording."""
-        events, window = usual.events, usual.window
-        if (usual.implied and recording.n_epochs is not None) or not usual.labels_of(event_counts(recording.events)):
+        events, window, continuous = usual.events, usual.window, recording.n_epochs is None
+        background = self.background or (usual.background if continuous else None)
+        unmarked = not (background or usual.labels_of(event_counts(recording.events)))
+        if (usual.implied and not continuous) or unmarked:
             if events and not self.events and recording.n_epochs is None:
                 notice(f"{recording.name} has none of the events {listing(events)}, so it is cut into fixed windows.")
             events = None
@@ -117,7 +155,9 @@ class Cut:
             window = None
         # Another amplifier's file may well be right about its unit, so the usual one serves only where it is not.
         unit = self.unit or (usual.unit if usual.unit and not recording.plausible else recording.unit)
-        return replace(self, events=self.events or events, window=self.window or window, unit=unit)
+        cut = replace(self, events=self.events or events, window=self.window or window, unit=unit)
+        stride = self.stride or (usual.stride if continuous and not self.window else None)
+        return replace(cut, background=background, stride=stride)
 
 
 def plain_name(event: str) -> str:

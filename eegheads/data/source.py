@@ -7,6 +7,7 @@ from collections import Counter
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, replace
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from eegheads.data.readers import reading
 from eegheads.data.readers.mne_files import companions
 from eegheads.data.recording import Entry, Recording
 from eegheads.data.roles import report_unused_people
+from eegheads.data.sliding import report_background
 from eegheads.errors import EEGHeadsError, Notice, listing, notice
 from eegheads.signals import units
 from eegheads.signals.steps import Step
@@ -105,6 +107,7 @@ class Source:
         self.account = account_of(
             headers, self.signal.ch_names, self._left_out, [each.plan.dropped for each in scanned]
         )
+        self._settle_background()
         self.windowed = any(each.plan.fixed for each in self._scanned)
         self._last: tuple[Sequence[Step], np.ndarray] | None = None
         self._report_doubts()
@@ -113,6 +116,22 @@ class Source:
     def continuous(self) -> bool:
         """Whether any trial is cut from a continuous recording, on which filters can act before the cutting."""
         return any(each.header.n_epochs is None for each in self._scanned)
+
+    def _settle_background(self) -> None:
+        """Keep the true times of the events for their scores. Data in which nobody marked any are not all background."""
+        marked = {each.header.name: each.plan.marks for each in self._scanned if each.plan.marks is not None}
+        if not marked:
+            return
+        if self.label_names or any(entry.label is not None for entry in self.entries):
+            raise EEGHeadsError("With a background, the events give the labels. Drop --labels.")
+        if not (self.cut.background or any(marked.values())):
+            notice(f"No recording has the events {listing(self._wanted.events or ())}, so the windows have no labels.")
+            self.columns["labels"] = None
+            return
+        cut = replace(self._wanted, window=None, background=self.cut.background or (self.usual or self.cut).background)
+        report_background(cut, self.events, [mark for marks in marked.values() for mark in marks])
+        for name, marks in marked.items():
+            self.account["recordings"][name]["marks"] = marks
 
     def _report_doubts(self) -> None:
         subjects, recordings, labels = (self.columns[key] for key in ("subjects", "recordings", "labels"))
@@ -212,7 +231,7 @@ class Source:
 
     def _with_trials(self, scanned: list[_Scanned]) -> list[_Scanned]:
         choices = describe_events(self.events)
-        if absent := self.cut.absent_from(self.events):
+        if absent := self.cut.lacking_in(self.events):
             where = scanned[0].header.name if len(scanned) == 1 else f"The data ({len(scanned)} files)"
             raise EEGHeadsError(f"{where} has no event {listing(absent)}. Choose from: {choices}.")
         empty = [each.header.name for each in scanned if not len(each.plan.picks)]
@@ -241,6 +260,22 @@ class Source:
                 self._fill(store := cache.allocate(shape), filters)
             self._last = filters, store
         return self._last[1]
+
+    def reader(self, filters: Sequence[Step] = ()) -> Callable[[np.ndarray], np.ndarray]:
+        """A function that reads only the trials at some rising rows. It keeps their last recording open."""
+        firsts = np.cumsum([0, *(len(each.plan.picks) for each in self._scanned)])
+        opened = lru_cache(1)(lambda number: self._scanned[number].entry.open(self._opening))
+
+        def read(rows: np.ndarray) -> np.ndarray:
+            numbers, chunks = firsts.searchsorted(rows, "right") - 1, list[np.ndarray]()
+            for number in np.unique(numbers).tolist():
+                each, own = self._scanned[number], rows[numbers == number] - firsts[number]
+                plan = replace(each.plan, picks=each.plan.picks[own], starts=each.plan.starts[own])
+                gain = units.MICROVOLTS.get(each.unit, self.gain or 1.0)
+                chunks += (x.astype(np.float32) for x in read_trials(opened(number), plan, self.signal, filters, gain))
+            return np.concatenate(chunks)
+
+        return read
 
     def _fill(self, store: np.ndarray, filters: Sequence[Step]) -> None:
         def prepare(each: _Scanned, row: int) -> None:

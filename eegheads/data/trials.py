@@ -178,6 +178,8 @@ class Trials:
         skip_bad: bool = False,
         filters: Sequence[Step] = (),
         usual: Cut | None = None,
+        background: str | None = None,
+        stride: float | None = None,
     ) -> Trials:
         """Read recordings, and cut them into trials.
 
@@ -205,6 +207,10 @@ class Trials:
             skip_bad: Go on without the files that cannot be read, and name each in a notice.
             filters: Filters to apply at once, which spares large data a second reading.
             usual: A model's own cut, which fills in what is not given. `Model.load_trials` passes it.
+            background: A label for the time that none of the `events` covers. Windows then slide over the whole
+                recording, and each gets the label of an event that covers half of it or whose middle it holds.
+            stride: Seconds from one window to the next, over the recording or along events that last. By default the
+                windows do not overlap.
 
         Returns:
             The trials in microvolts, with the channels that all recordings share and at the highest of their rates.
@@ -214,7 +220,8 @@ class Trials:
         names = read_renaming(rename) if isinstance(rename, str | Path) else rename
         roots = study_roots(data) if labels != "folders" and subjects in (None, "folders", "files") else {}
         choices: Any = (events, window, unit, event, None, sfreq, names, channels, allow_gaps)
-        cut, steps = Cut(*choices), tuple(filter(None, filters))
+        sliding: Any = {"background": background, "stride": stride}
+        cut, steps = Cut(*choices, **sliding), tuple(filter(None, filters))
         if not roots:
             source = Source(*entries_of(data, cut, labels, subjects), usual, skip_bad)
             if isinstance(data, str) and data.startswith(("tuab:", "tuev:", "tuab-eval:", "tuev-eval:")):
@@ -222,9 +229,11 @@ class Trials:
             trials = cls._loaded(source, steps, rest)
             entries = [] if labels == "folders" else source.entries  # those folders are classes
             return trials._in_sets(sets_by_place(data, entries, trials.identity, subjects is not None))
-        listed = {name: entries_of(root, _CutOfOneSet(*choices), labels, subjects) for name, root in roots.items()}
+        listed = {
+            name: entries_of(root, _CutOfOneSet(*choices, **sliding), labels, subjects) for name, root in roots.items()
+        }
         sources = {name: Source(*each, usual, skip_bad) for name, each in listed.items()}
-        if absent := cut.absent_from(found := sum((each.events for each in sources.values()), Counter[str]())):
+        if absent := cut.lacking_in(found := sum((each.events for each in sources.values()), Counter[str]())):
             raise EEGHeadsError(f"No set has the event {listing(absent)}. Choose from: {describe_events(found)}.")
         parts = {name: cls._loaded(source, (), rest)._in_sets() for name, source in sources.items()}
         notice(f"Read {listing(parts)} as separate data sets, so a name that occurs in two of them is two people.")

@@ -24,8 +24,8 @@ _CUT = {
     "window": ([float], None),
     "rename": ({...: str}, None),
     "channels": ([str], None),
-    **dict.fromkeys(("unit", "rest"), (str, None)),
-    **dict.fromkeys(("length", "sfreq"), (float, None)),
+    **dict.fromkeys(("unit", "rest", "background"), (str, None)),
+    **dict.fromkeys(("length", "sfreq", "stride"), (float, None)),
     **dict.fromkeys(("allow_gaps", "tile", "implied"), bool),
 }
 _EVALUATION = {
@@ -61,6 +61,7 @@ _CONFIG: dict[Any, Any] = {
     "adaptation": ("none", "online", "offline"),
     "evaluation": _EVALUATION,
     "summary": (dict, None),
+    "event_rule": {"background": int, **dict.fromkeys(("threshold", "min_duration", "merge_gap"), float)},
     "recipe": ({"name": str, "data": dict, "train": dict, "pretrain": dict}, None),
     "weights": [float],
     "steps": _STEPS,

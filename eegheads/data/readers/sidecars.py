@@ -12,6 +12,7 @@ from eegheads.data import bids
 from eegheads.data.events import MOST_VALUES, Note, mark_damage, set_events, settle_names
 from eegheads.data.metadata import is_missing, missing_in
 from eegheads.data.read_options import Cut
+from eegheads.data.readers import hypnograms as text_hypnograms
 from eegheads.data.readers.clocks import Clock
 from eegheads.data.readers.edf import decoded, holds_only_notes
 from eegheads.data.recording import Recording
@@ -35,17 +36,28 @@ def sidecar(path: Path, kind: str) -> Path | None:
 
 
 def hypnograms(path: Path) -> list[Path]:
-    """The EDF files without a signal that are named after this recording, as `night-Hypnogram.edf` is."""
+    """The EDF files without a signal that are named after this recording, as `night-Hypnogram.edf` is.
+
+    Without any, the text files of stages that are named so.
+    """
     found = _scorings(path.parent, path.parent.stat().st_mtime_ns).get(_night(path.stem.lower()), [])
-    return [file for file in found if file != path and holds_only_notes(file)]
+    edfs = [file for file in found if file.suffix.lower() == ".edf" and file != path and holds_only_notes(file)]
+    return edfs or [file for file in found if _lists_stages(file)]
+
+
+def _lists_stages(file: Path) -> bool:
+    if file.suffix.lower() == ".edf" or re.search(r"(events|annot(ations?)?)$", stem := file.stem.lower()):
+        return False
+    return bool(re.search(r"hyp(no(gram)?)?$", stem)) or file.suffix == ".hyp" or text_hypnograms.names_stages(file)
 
 
 @lru_cache(maxsize=64)
 def _scorings(folder: Path, changed: int) -> dict[str, list[Path]]:
     """Listed once for all the recordings of a folder, and again when it has `changed`."""
     found = defaultdict(list)
-    for file in sorted(folder.glob("*.[eE][dD][fF]")):
-        if _SCORING.search(stem := file.stem.lower()):
+    for file in sorted(folder.glob("*.*")):
+        stem, suffix = file.stem.lower(), file.suffix.lower()
+        if suffix == ".hyp" or (suffix in (".edf", *text_hypnograms.SUFFIXES) and _SCORING.search(stem)):
             found[_night(_SCORING.sub("", stem))].append(file)
     return found
 
@@ -106,20 +118,25 @@ def with_events(recording: Recording, path: Path, clock: Clock | None = None) ->
 
 
 def _add_stages(recording: Recording, files: list[Path]) -> None:
-    import mne
-
     notes: list[Note] = []
     if recording.events is not None:
         durations = np.zeros(len(recording.onsets)) if recording.durations is None else recording.durations
         notes += zip(recording.onsets, durations, map(str, recording.events), strict=True)
-    if len(files) > 1 and len({_SCORING.search(file.stem.lower())[0] for file in files}) == 1:  # type: ignore[index]
+    text = files[0].suffix.lower() != ".edf"
+    if len(files) > 1 and (text or len({_SCORING.search(f.stem.lower())[0] for f in files}) == 1):  # type: ignore[index]
         raise EEGHeadsError(f"{recording.name} has several scorings: {listing(f.name for f in files)}. Keep one.")
     for file in files:
-        found = mne.read_annotations(file, encoding="latin1")  # any bytes are Latin-1
-        texts = [decoded(str(text).encode("latin1")).strip() for text in found.description]
-        notes += (own := list(zip(found.onset, found.duration, texts, strict=True)))
+        notes += (own := text_hypnograms.read_hypnogram(file, recording.signal.duration) if text else _edf_notes(file))
         mark_damage(recording, own)
     set_events(recording, notes)
+
+
+def _edf_notes(file: Path) -> list[Note]:
+    import mne
+
+    found = mne.read_annotations(file, encoding="latin1")  # any bytes are Latin-1
+    texts = [decoded(str(text).encode("latin1")).strip() for text in found.description]
+    return list(zip(found.onset, found.duration, texts, strict=True))
 
 
 def _take_table(recording: Recording, table: Table, clock: Clock) -> None:
