@@ -59,11 +59,13 @@ nav:
   - Tutorials:
       - tutorials/motor-imagery.md
       - tutorials/diagnosis.md
+      - tutorials/seizures.md
       - tutorials/own-head.md
       - tutorials/outside-cohort.md
   - Manual:
       - your-data.md
       - clinical-studies.md
+      - whole-recordings.md
       - choosing-a-head.md
       - controls.md
       - foundation-models.md

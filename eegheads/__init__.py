@@ -45,6 +45,8 @@ if TYPE_CHECKING:
     from eegheads.models.network import EEGRegressor as EEGRegressor
     from eegheads.models.network import Network as Network
     from eegheads.tasks.base import Task as Task
+    from eegheads.tasks.event_scores import score_events as score_events
+    from eegheads.tasks.events import EventRule as EventRule
     from eegheads.training.building import build_model as build_model
     from eegheads.training.personal import fit_subject as fit_subject
     from eegheads.training.pretraining import pretrain as pretrain
@@ -63,6 +65,7 @@ _HOMES = {
     "EEGEstimator": "integrations.estimator",
     "EEGHeadsError": "errors",
     "EEGRegressor": "models.network",
+    "EventRule": "tasks.events",
     "FeatureSpec": "features",
     "Features": "features",
     "Head": "heads.base",
@@ -90,6 +93,7 @@ _HOMES = {
     "register_adapter": "integrations.plugins",
     "register_backbone": "integrations.plugins",
     "register_head": "integrations.plugins",
+    "score_events": "tasks.event_scores",
     "simulate": "data.simulate",
     "target_shapes": "adapters.base",
     "write_embeddings": "analysis.embedding",

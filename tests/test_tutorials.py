@@ -13,6 +13,7 @@ import edfio
 import mne
 import numpy as np
 import pytest
+from long_recordings import write_day
 from mne.datasets import eegbci
 from stand_ins import official, saved
 
@@ -127,6 +128,17 @@ def test_a_diagnosis(follow, hub, tmp_path):
     assert metrics["confounds"]["subject_level"]["balanced_accuracy"] < 0.6
     assert not any(b"sub-0" in content for content in hub.files("me/dementia").values())
     assert [(row["subject"], row["prediction"]) for row in rows_of("answers.subjects.csv")] == [("sub-088", "F")]
+
+
+def test_seizures(follow, tmp_path):
+    for number in range(6):
+        write_day(tmp_path / f"patients/p{number:02}.edf", number, seconds=600, events=2)
+    planted = write_day(tmp_path / "new/p09.edf", 9, seconds=600, events=2)
+    said = follow("seizures.md", fit=["--cv", 2])
+    events = json.loads(Path("detector/metrics.json").read_text())["events"]
+    assert "--background background" in said and events["sensitivity"] >= 0.9 and events["hours"] == 1
+    onsets = np.loadtxt("found/p09_events.tsv", skiprows=1, usecols=0)
+    assert onsets == pytest.approx(planted[:, 0], abs=4) and "Detected 2 of 2, with 0 false alarms." in said
 
 
 def test_a_head_of_your_own(follow, physionet, hub, tmp_path, monkeypatch):

@@ -55,6 +55,23 @@ def print_scores(metrics: dict[str, Any]) -> None:
             named if len(each) <= _MOST_SUBJECTS else f"{each[0]:.2f} to {each[-1]:.2f}; see metrics.json",
         )
     _print_rivals(metrics, next(iter(rows)))
+    _print_whole_recordings(metrics)
+
+
+def _print_whole_recordings(metrics: dict[str, Any]) -> None:
+    if events := metrics.get("events"):
+        print(
+            f"\nEvents: {events['detected']:g} of {events['events']:g} detected in {events['hours']:.1f} hours, with "
+            f"{events['false_alarms_per_day']:.1f} false alarms a day.\nSensitivity {_number(events['sensitivity'])}, "
+            f"precision {_number(events['precision'])}, F1 {_number(events['f1'])}."
+        )
+    if "no_events" in metrics:
+        print(f"\n{metrics['no_events']}")
+    if sleep := metrics.get("sleep"):
+        stages = ", ".join(f"{stage} {_number(value)}" for stage, value in sleep["f1"].items())
+        print(
+            f"\nSleep: kappa {_number(sleep['kappa'])}, macro F1 {_number(sleep['macro_f1'])}. F1 by stage: {stages}."
+        )
 
 
 def _print_rivals(metrics: dict[str, Any], name: str) -> None:

@@ -113,8 +113,10 @@ def _require_cuttable(recording: Recording, cut: Cut) -> None:
     events = f"Its events: {describe_events(event_counts(recording.events))}."
     if recording.n_epochs is not None:
         if cut.background or cut.stride:
-            flag = "--background" if cut.background else "--stride"
-            raise NoWindowError(f"{flag} needs continuous recordings, and {recording.name} is cut already. Drop it.")
+            raise NoWindowError(
+                f"{recording.name} is cut into trials already. A background, a stride and annotate need continuous "
+                "recordings."
+            )
     elif cut.window is None:
         example = "--window 0,4" if cut.events else "--events A=left,B=right --window 0,4"
         raise NoWindowError(f"{recording.name} is continuous: say how to cut it, as in {example}. {events}")

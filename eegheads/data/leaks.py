@@ -52,6 +52,8 @@ def _telling_channels(trials: Trials, classes: np.ndarray) -> Iterator[Caveat]:
     units = len(set(stretches)) if Groups(stretches).constant(classes) else len(trials)
     unlikely = values[0].size * len(versions) * 2 * 0.6**units < 0.01
     stepwise = np.median(np.exp(values[:, 1]), 0) < 1e-3 * np.ptp(values[:, 0], axis=0)
+    if trials.cut.background and (scores >= _NEARLY).sum() > 1:  # a seizure is large, and on several electrodes
+        unlikely = False
     if (suspects := (scores >= _NEARLY) & (unlikely | stepwise)).any():
         names = np.array(trials.signal.ch_names)[suspects]
         yield Caveat("telling_channel", {"channels": names.tolist(), "right": float(scores[suspects].max())})

@@ -118,7 +118,7 @@ class Source:
         return any(each.header.n_epochs is None for each in self._scanned)
 
     def _settle_background(self) -> None:
-        """Keep the true times of the events for their scores. Data in which nobody marked any are not all background."""
+        """Keep the true times of the events, for their scores. Data that nobody marked are not all background."""
         marked = {each.header.name: each.plan.marks for each in self._scanned if each.plan.marks is not None}
         if not marked:
             return

@@ -11,7 +11,9 @@ from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.data import splits
 from eegheads.data.trials import Trials
 from eegheads.errors import AdaptationNotice, FewTrialsNotice, Notice, listing, notice, unheard
+from eegheads.evaluation.background import sampled, settle_rule
 from eegheads.evaluation.controls import Change
+from eegheads.evaluation.events import event_record
 from eegheads.evaluation.plan import Extra, Plan
 from eegheads.evaluation.protocol import Fold
 from eegheads.evaluation.tables import prediction_table, predictions_of, rival_columns
@@ -68,7 +70,8 @@ def run_folds(plan: Plan, job: Job, memo: FeatureMemo | None) -> tuple[list[Outc
     return scored, next(each for each in outcomes if each.model is not None), plan.tuned | personal
 
 
-def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None) -> Outcome:
+def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None, events: bool = True) -> Outcome:
+    whole, fold = fold, sampled(fold, plan.recipe.train.seed)
     model, recipe, rejected = copy.deepcopy(plan.start), plan.recipe, dict[str, Any]()
     if recipe.data.reject:
         kept, rejected = reject(fold.development, model.task, recipe.data.reject)
@@ -87,13 +90,19 @@ def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None) 
     remember(model, development, plan.runs)
     spread = {"outputs": _output_spread(model, development, training)}
     model.summary = summary_of(model, development) | spread | {"reject": rejected.get("limit")}
+
+    def pilot(part: Fold) -> Model:
+        return run_fold(part, plan, job.named(f"{job.title}, threshold"), memo, events=False).model
+
+    unseen = np.setdiff1d(fold.groups, fold.groups[~training.held_back])
+    rule = settle_rule(model, whole, unseen, plan.protocol.split, recipe.train.seed, pilot) if events else {}
     outcome = score(model, fold, plan.extras, recipe.train.seed, earlier)
     for each in (model, *model.members):
         each.memo = None
     if recipe.search.candidates and recipe.backbone and len(fold.test):
         outcome.table |= rival_columns({"without_backbone": _without_backbone(model, fold, training)}, model.task)
     sides = {"train": fold.groups[~training.held_back], "validation": fold.groups[training.held_back]}
-    outcome.record |= {side: splits.in_order(groups) for side, groups in sides.items()} | training.record
+    outcome.record |= {side: splits.in_order(groups) for side, groups in sides.items()} | training.record | rule
     outcome.record |= {"duplicate_trials": duplicates, "untrained_classes": model.task.untrained(development)}
     outcome.record |= {"rejected": rejected} if rejected else {}
     if training.caveats or "candidates" in training.record:
@@ -122,7 +131,7 @@ def _controlled(fold: Fold, change: Change, plan: Plan, job: Job) -> np.ndarray:
                 fold, development=development, test=test, groups=fold.groups[kept], test_groups=fold.test_groups[scored]
             )
             recipe = replace(plan.recipe, data=replace(plan.recipe.data, reject=None))
-            table = run_fold(changed, replace(plan, extras=[], recipe=recipe), job).table
+            table = run_fold(changed, replace(plan, extras=[], recipe=recipe), job, events=False).table
             estimates[scored] = plan.start.task.estimates_in(table)
     return estimates
 
@@ -164,5 +173,6 @@ def score(model: Model, fold: Fold, extras: Sequence[Extra], seed: int, earlier:
         "seen_by_backbone": familiar,
         "used_rest": used_rest,
         "rest_from_test": used_rest and fold.rest_is_from_test,
+        **event_record(model, test, estimates),
     }
     return Outcome(fold, model, table, record | ({"caveats": list(map(asdict, lone))} if lone else {}))

@@ -11,6 +11,8 @@ import numpy as np
 from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
+from eegheads.evaluation.events import event_metrics
+from eegheads.evaluation.nights import sleep_metrics
 from eegheads.evaluation.provenance import PROVENANCE
 from eegheads.evaluation.scores import run_scores
 from eegheads.evaluation.tables import per_recording, per_subject, predictions_in, to_csv
@@ -140,6 +142,7 @@ def result_of(model: Model, table: Table, records: list[dict[str, Any]], about: 
     run = {key: about[key] for key in ("held_out", "settings", "run")}
     run |= {"method": " ".join(words), "warnings": list(map(str, warnings)), "caveats": list(map(asdict, caveats))}
     run |= {"leaks": list(map(str, filter(is_leak, caveats))), "account": about.get("account", {}), "study": study}
+    run |= event_metrics(records) | sleep_metrics(table, model.task)  # these name people, so the model has none
     return Result(model, {**summary, **model.parts, "labels": model.labels, **run, "folds": records}, table)
 
 

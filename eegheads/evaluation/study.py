@@ -41,6 +41,7 @@ def data_facts(trials: Trials, task: Task | None = None) -> dict[str, Any]:
         "filters": json.loads(json.dumps([step.config for step in trials.filters], default=float)),
         "continuous": trials.source is not None,
     }
+    facts |= {key: value for key in ("background", "stride") if (value := getattr(cut, key))}
     if task is not None and not task.independent:
         of_people = Design.of(trials.identity, targets := task.targets(trials)).of_people
         counted = trials.identity.groups("subject").first(targets) if of_people else targets

@@ -24,6 +24,7 @@ from eegheads.layers.domains import domain_mode, per_domain
 from eegheads.layers.roster import Roster
 from eegheads.models.adaptation_checks import namesakes, one_state, one_state_caveat
 from eegheads.models.adaptive import Adaptation, domain_rosters, fit_domains, meet_subjects, require_rest, visit
+from eegheads.models.annotating import annotate_all
 from eegheads.models.drift import differences
 from eegheads.models.encoder import align_to
 from eegheads.models.online import OnlinePredictor
@@ -33,6 +34,7 @@ from eegheads.models.trainer_support import TrainerConfig
 from eegheads.signals.steps import Step
 from eegheads.tasks.base import Task
 from eegheads.tasks.classification import as_task
+from eegheads.tasks.events import EventRule
 from eegheads.utils.devices import Device, choose_device, device_of, placed
 from eegheads.utils.moved import old_names
 
@@ -61,6 +63,7 @@ class Model(nn.Module, Saveable):
         filters: The filters and other steps that act on the continuous signal, before any that are a member's own.
         recipe: What the model was built or last fitted by, or None. A blend that was loaded has none.
         summary: What the training recordings were like, pooled over all of them, or None. `check` compares with it.
+        event_rule: How `annotate` makes events of windows, or None for a model that has no background class.
         memo: Remembers the features of a frozen backbone while `fit` runs, and is otherwise None.
 
     Examples:
@@ -84,6 +87,7 @@ class Model(nn.Module, Saveable):
     filters: tuple[Step, ...]
     recipe: Recipe | None = None
     summary: dict[str, Any] | None = None
+    event_rule: EventRule | None = None
     memo: FeatureMemo | None = None
 
     _kinds: ClassVar[dict[str, type["Model"]]] = {}
@@ -304,6 +308,40 @@ class Model(nn.Module, Saveable):
         """
         estimates, people = self.estimate(trials, adaptation, device), trials.identity.groups("subject")
         return dict(zip(people.names.tolist(), self.task.answers(people.mean(estimates)).tolist(), strict=True))
+
+    def annotate(
+        self,
+        recording: Any,
+        *,
+        threshold: float | None = None,
+        min_duration: float | None = None,
+        merge_gap: float | None = None,
+        stride: float | None = None,
+        subject: str | None = None,
+        adaptation: Adaptation | None = None,
+        device: Device = None,
+        **reading: Any,
+    ) -> Any:
+        """Find the events or stages in a whole recording. It is read a stretch at a time, so it may have any length.
+
+        Args:
+            recording: The path of one continuous recording, or an `mne.io.Raw`. Its own events play no part.
+            threshold: In place of that of `event_rule`, for this call.
+            min_duration: Likewise, the seconds that an event must last.
+            merge_gap: Likewise, the longest gap in seconds that does not end an event.
+            stride: Seconds from one window to the next. By default, as in training.
+            subject: Whose recording this is, if the model knows them.
+            adaptation: As in `estimate`. Offline, the statistics of a long recording are from an even sample of it.
+            device: As in `estimate`.
+            **reading: `unit`, `sfreq`, `rename`, `channels` and `allow_gaps`, as in `Trials.load`.
+
+        Returns:
+            `mne.Annotations` in seconds from the first sample. They hold the events without the background, or for a
+            model that has no background, each run of one class.
+        """
+        changes = {"threshold": threshold, "min_duration": min_duration, "merge_gap": merge_gap}
+        with placed(self, device):
+            return annotate_all(self, recording, changes, stride, subject, adaptation, reading, True)[0].annotations()
 
     def combine(self, probabilities: Sequence[np.ndarray]) -> np.ndarray:
         """Join the estimates of the `members` into those of the model, by their `weights`.

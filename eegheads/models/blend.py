@@ -15,6 +15,7 @@ from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing
 from eegheads.hub.format import Saved
 from eegheads.models.adaptive import Adaptation
+from eegheads.models.annotating import rule_in, saved_rule
 from eegheads.models.auto import rebuilding
 from eegheads.models.base import Model
 from eegheads.models.network import Network
@@ -144,6 +145,7 @@ class Blend(Model, kind="blend"):
     def to_saved(self) -> Saved:
         config = {"kind": "blend", "task": self.task.config, "labels": np.asarray(self.labels).tolist()}
         config |= {"weights": self.weights, "steps": [step.config for step in self.filters], "summary": self.summary}
+        config |= saved_rule(self)
         return Saved.of_members(config | {"evaluation": self.evaluation}, [m.to_saved() for m in self.members])
 
     @classmethod
@@ -163,6 +165,7 @@ class Blend(Model, kind="blend"):
         blend, members = cls(task_in(config)), [load_member(each) for each in saved.members()]
         blend.set_members(members, config["weights"], [Step.from_config(each) for each in config["steps"]])
         blend.evaluation, blend.summary = dict(config["evaluation"]), config.get("summary")
+        blend.event_rule = rule_in(config)
         return blend.eval()
 
     @classmethod

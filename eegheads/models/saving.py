@@ -16,6 +16,7 @@ from eegheads.hub.format import DIVERGED, Saved, fingerprint, load_strictly, pre
 from eegheads.hub.privacy import belongs_to, only_people, rosters
 from eegheads.layers.layer_tap import LayerTap
 from eegheads.layers.roster import Roster
+from eegheads.models.annotating import rule_in, saved_rule
 from eegheads.models.auto import AutoBackbone, AutoHead, rebuilding, require_same_backbone
 from eegheads.models.closed_form import TERMS, calibration_of
 from eegheads.models.pairing import travelling
@@ -53,6 +54,7 @@ def to_saved(model: Any, kind: str = "model") -> Saved:
         "evaluation": model.evaluation,
         "summary": model.summary,
         "recipe": model.recipe and model.recipe.config,
+        **saved_rule(model),
     }
     others = {key: value for key, value in model.state_dict().items() if not key.startswith("backbone.")}
     saved = Saved(config, prefixed("backbone.", model.backbone.tensors()) | others)
@@ -87,7 +89,7 @@ def restore(model: Any, saved: Saved, source: object) -> None:
         model.preprocessing = Preprocessing.from_config(config["preprocessing"])
         model.adaptation, model.evaluation = config["adaptation"], dict(config["evaluation"])
         model.recipe = Recipe.from_config(config["recipe"]) if config.get("recipe") else None
-        model.summary = config.get("summary")
+        model.summary, model.event_rule = config.get("summary"), rule_in(config)
         model.rehearsal = _checked_rehearsal(config.get("rehearsal"))
         if config.get("calibration"):
             calibration_of(model, config["calibration"])

@@ -5,6 +5,7 @@ import inspect
 import pickle
 from dataclasses import replace
 
+import mne
 import numpy as np
 import pytest
 import torch
@@ -123,6 +124,20 @@ def test_a_model_answers(model):
     assert np.allclose(model.combine([each.estimate(model.filtered(STRANGER)) for each in model.members]), estimates)
     vectors = model.embed(STRANGER)
     assert vectors.ndim == 2 and len(np.unique(vectors, axis=0)) == len(STRANGER) and NEW not in model.subjects
+
+
+@covers("annotate event_rule")
+def test_a_model_annotates(model):
+    info = mne.create_info(list(STRANGER.signal.ch_names), STRANGER.signal.sfreq, "eeg")
+    raw = mne.io.RawArray(1e-6 * np.hstack(STRANGER.x), info, verbose="error")
+    assert model.event_rule is None
+    if model.task.name == "regression":
+        with pytest.raises(EEGHeadsError, match="Use predict"):
+            model.annotate(raw)
+    else:
+        found = model.annotate(raw)
+        said = np.repeat(found.description.tolist(), np.round(found.duration / STRANGER.signal.duration).astype(int))
+        assert said.tolist() == model.predict(model.load_trials(raw)).tolist()
 
 
 @covers("load_trials filtered filters")

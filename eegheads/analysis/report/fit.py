@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 
-from eegheads.analysis.report import figures, methods
+from eegheads.analysis.report import figures, methods, time_lines
 from eegheads.analysis.report import tables as report_tables
 from eegheads.analysis.report.figures import Picture
 from eegheads.analysis.report.page import Page
@@ -30,7 +30,7 @@ _MOST_POINTS = 600
 def _page(metrics: dict[str, Any], provenance: dict[str, Any], pictures: dict[str, Picture]) -> Page:
     headline = TASKS[metrics.get("task", "classification")].headline
     tables, content = report_tables.of_fit(metrics, headline, provenance), {"metrics": metrics, "headline": headline}
-    return Page("fit", tables, methods.of_fit(metrics, provenance), pictures, content)
+    return Page("fit", tables | time_lines.tables_of(metrics), methods.of_fit(metrics, provenance), pictures, content)
 
 
 def page_of(result: Result) -> Page:
@@ -88,7 +88,7 @@ def _pictures(result: Result) -> dict[str, Picture]:
         shown = result.held_out[np.linspace(0, count - 1, min(count, _MOST_POINTS)).astype(int)]
         points, disc = _plane(result.model, shown)
         pictures["disc" if disc else "plane"] = figures.embedding(points, task.strata(shown), shown.subjects, disc)
-    return pictures
+    return pictures | time_lines.pictures_of(result)
 
 
 def _plane(model: Model, trials: Trials) -> tuple[np.ndarray, bool]:

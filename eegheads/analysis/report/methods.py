@@ -30,8 +30,23 @@ def of_fit(metrics: Facts, provenance: Facts) -> Methods:
     if not metrics["settings"].get("evaluated"):
         methods.add(*model_sentences(metrics, methods))
     scoring = _scoring(metrics, methods) if metrics["per_subject"] else []
-    methods.add(_held_out(metrics), *use_of_test_data(metrics), *scoring, _software(provenance))
+    methods.add(_held_out(metrics), *use_of_test_data(metrics), *scoring, *_events(metrics), _software(provenance))
     return methods
+
+
+def _events(metrics: Facts) -> list[str]:
+    sentences = []
+    if any("event_validation" in fold for fold in metrics["folds"]):
+        sentences.append(
+            "Where background abounded, training used a random sample of it. The threshold, least duration and merging "
+            "of events were chosen for their F1 on validation recordings within the training groups."
+        )
+    if "events" in metrics:
+        sentences.append(
+            "Events were scored by the rules of SzCORE, with a tolerance of 30 s before and 60 s after each, after "
+            "merging those less than 90 s apart and splitting those of over 300 s."
+        )
+    return sentences
 
 
 def of_comparison(result: Facts, runs: dict[str, Facts], provenance: Facts) -> Methods:
@@ -107,6 +122,10 @@ def _data(data: Facts) -> str:
         window = f"was a fixed window of {data['seconds']:g} s from a longer recording"
     elif data["window"]:
         window = "ran from {:g} to {:g} s relative to its event".format(*data["window"])
+    if "stride" in data:
+        window = f"was a window of {data['seconds']:g} s, and one started every {data['stride']:g} s"
+    if "background" in data:
+        window += f"; it was “{data['background']}” unless an event covered half of it or had its middle in it"
     return (
         f"The data were {counted(data['trials'], 'trial')} of EEG from {counted(data['subjects'], 'person')}{sessions},"
         f" with {counted(len(data['channels']), 'channel')} at {data['sfreq']:g} Hz. Each trial {window}."
