@@ -48,7 +48,10 @@ def sampled(fold: Fold, seed: int) -> Fold:
 
 
 def best_rule(recordings: list[Scored], plain: EventRule, window: float) -> EventRule:
-    """The one of the best F1. A few people leave many ties, so it is from the middle of the widest range of them."""
+    """The one of the best F1. A few people leave many ties, so it is from the widest range of tied thresholds.
+
+    It lies low in that range: hours of background mark the lower end well, and only a few events mark the upper.
+    """
     usual = np.median(np.concatenate([np.diff(each.true)[:, 0] for each in recordings]))
     durations = [windows * window for windows in (0, 2, 3) if windows * window <= usual / 2]
     ways = [replace(plain, min_duration=least, merge_gap=gap * window) for least, gap in product(durations, (1, 0, 3))]
@@ -61,7 +64,7 @@ def best_rule(recordings: list[Scored], plain: EventRule, window: float) -> Even
     f1 = 2 * counts[..., 1] / counts.sum(-1)
     best = f1 >= f1.max() - 1e-9
     levels = np.flatnonzero(best[way := best.sum(1).argmax()])
-    return replace(ways[way], threshold=THRESHOLDS[levels[(len(levels) - 1) // 2]])
+    return replace(ways[way], threshold=THRESHOLDS[levels[len(levels) // 4]])
 
 
 def settle_rule(

@@ -8,6 +8,7 @@ import numpy as np
 
 from eegheads.data.identity import Groups, in_order
 from eegheads.data.spans import as_spans, covered, length, united
+from eegheads.data.timeline import BLOCKS
 from eegheads.data.trials import Trials
 from eegheads.models.annotating import rule_of
 from eegheads.models.base import Model
@@ -65,7 +66,10 @@ def _why_not_whole(trials: Trials, recordings: list[Scored]) -> str | None:
     short = np.median(counts) == 1 and np.median(seconds) < _CLIP_SECONDS
     if np.mean(counts > 0) >= 0.9 and (short or sum(map(length, events)) > _MOST_IN_EVENTS * seconds.sum()):
         return "the recordings look like clips that were cut around their events"
-    if sum(each.watched for each in recordings) < _LEAST_SCORED * sum(np.ptp(each.windows) for each in recordings):
+    watched, spanned = sum(each.watched for each in recordings), sum(np.ptp(each.windows) for each in recordings)
+    in_blocks = all(len(united(each.windows, trials.signal.duration / 2)) <= BLOCKS for each in recordings)
+    in_events = sum(length(each.true) for each in recordings) > _MOST_IN_EVENTS * watched
+    if watched < _LEAST_SCORED * spanned and (in_events or not in_blocks):
         return "most windows of the recordings are not among the trials"
     return None
 

@@ -117,10 +117,12 @@ def _answers(model: Any, stretches: Stretches, rows: np.ndarray, adaptation: Ada
     count = _ADAPTED * stretches.size if adapts else min(_CHECKED * len(recordings), _ADAPTED * stretches.size)
     sample = stretches.trials(rows[np.linspace(0, len(rows) - 1, min(count, len(rows))).astype(int)])
     with unheard(*(() if adapts else (AdaptationNotice, FewTrialsNotice))):
-        caveats = model._checked_estimate(sample, adaptation)[1]
+        estimates, caveats = model._checked_estimate(sample, adaptation)
     tell(caveats)
     # Overlapping windows are several to each length that the context spans.
     margin = getattr(model, "context", 0) * math.ceil(sample.signal.duration / (sample.cut.stride or math.inf))
+    if len(sample) == len(rows) <= stretches.size and not margin:  # the sample was all that there is
+        return estimates
     adaptation = "none" if any(each.kind == "one_state" for each in caveats) else adaptation
     # One predictor for the whole session, or its statistics would start afresh at every stretch.
     online = model.online() if adaptation == "online" else None

@@ -1,5 +1,6 @@
 """From simulated days and nights to scores and annotations."""
 
+import copy
 import json
 from dataclasses import replace
 
@@ -149,6 +150,23 @@ def test_clips_get_no_rate_of_false_alarms(study, tmp_path):
     assert "events" not in metrics and "clips" in metrics["no_events"]
     write_day(tmp_path / "unmarked/x.edf", 0, 120, 1, marked=False)
     assert study[3].model.load_trials(tmp_path / "unmarked").labels is None
+
+
+def test_blocks_of_one_recording_are_scored_but_a_sample_of_windows_is_not(study):
+    trials = study[2][study[2].subjects == "p0"]
+    result = fit("linear-probe", trials, split="block", cv=2, **QUICK)
+    events, table = result.metrics["events"], result.predictions
+    folds = [set(table["fold"][(table["end"] > start) & (table["onset"] < stop)]) for start, stop in study[1]["p0"]]
+    assert events["hours"] == pytest.approx(SECONDS / 3600, rel=0.03) and events["events"] == sum(map(len, folds))
+    assert "most windows" in evaluate(study[3].model, trials[::7]).metrics["no_events"]
+
+
+def test_a_stretch_brings_the_neighbours_that_context_needs(study, monkeypatch):
+    model, seen = copy.deepcopy(study[3].model), []
+    model.context, estimate = 2, model.estimate
+    model.estimate = lambda trials, **more: seen.append(trials.onsets[[0, -1]].tolist()) or estimate(trials, **more)
+    monkeypatch.setattr(stretches, "_NUMBERS", 200 * 4 * 256)
+    assert len(model.annotate(study[0] / "p0.edf")) == 3 and seen == [[0, 406], [392, 806], [792, 896]]
 
 
 def test_a_night(tmp_path):
