@@ -1,8 +1,9 @@
 """How often `model.check` flags sound recordings and changed ones, and what it adds to the time of `predict`.
 
-python benchmarks/new_recordings.py ../shared/data
+python benchmarks/new_recordings.py DATA_FOLDER [rates|time]
 """
 
+import copy
 import sys
 import warnings
 from dataclasses import replace
@@ -51,7 +52,7 @@ def cost(trials, recipe, **settings):
     """The time of `predict` on eight new people, as a ratio to that of the same model with nothing to check."""
     new = np.isin(trials.subjects, np.unique(trials.subjects)[:8])
     model = fit(recipe, trials[~new], cv=0, **settings).model
-    unchecked = fit(recipe, trials[~new], cv=0, **settings).model
+    unchecked = copy.deepcopy(model)
     unchecked.summary, unchecked.evaluation = None, {}
     with_check, without = medians(lambda: model.predict(trials[new]), lambda: unchecked.predict(trials[new]))
     return with_check / without
