@@ -42,6 +42,7 @@ def fit(
     ] = None,
     confounds: Annotated[str | None, Option(metavar="NAME,...", help="Also score these columns without EEG.")] = None,
     controls: Annotated[bool, Option("--controls", help="Also score without the eyes, and before the cue.")] = False,
+    context: Annotated[int | None, Option(metavar="K", help="Let each answer use K windows on each side.")] = None,
     resume: Resume = True,
     log_with: LogWith = None,
     epochs: a.Epochs = None,
@@ -59,7 +60,7 @@ def fit(
     from eegheads.training.recipes import Recipe
 
     parts = {"backbone": backbone, "head": head, "adapter": adapter, "align": align, "adaptation": adaptation}
-    plan = Recipe.load(recipe, a.with_flags(settings, **parts, epochs=epochs, seed=seed))
+    plan = Recipe.load(recipe, a.with_flags(settings, **parts, epochs=epochs, seed=seed, context=context))
     reading = a.cut_as_in([plan], reading) | {"filters": [plan.data.filter] * (not controls and bands.is_settled(plan))}
     test = test or (None if cv else official_test(data))
     trials, held_out = Trials.load(data, **reading), Trials.load(test, **reading) if test else None

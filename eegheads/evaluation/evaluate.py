@@ -102,6 +102,7 @@ def evaluate(
     )
     table = outcome.table | marked_rows(model, trials, caveats + lone)
     result = result_of(model, table, [outcome.record | {"history": []}], about)
+    tell(Caveat(**each) for each in result.metrics["caveats"] if each["kind"] == "context")
     result.held_out, result.provenance = trials, provenance(command)
     return result
 

@@ -22,7 +22,7 @@ from eegheads.training.recipes import Recipe
 from eegheads.utils.devices import Device, choose_device
 from eegheads.utils.progress import log as log
 
-_FOUND_AT_THE_END = ("rejection", "one_state", "changing_labels", "shots_on_blocks", *CONTROLS)
+_FOUND_AT_THE_END = ("rejection", "one_state", "changing_labels", "shots_on_blocks", "context", *CONTROLS)
 
 
 def fit(
@@ -45,6 +45,7 @@ def fit(
     confounds: Sequence[str] = (),
     shots: Sequence[int] = (),
     controls: bool = False,
+    context: int | None = None,
     **settings: Any,
 ) -> Result:
     """Train a model by a recipe, and score it on groups of trials that it has not seen.
@@ -80,6 +81,8 @@ def fit(
             each of these numbers of trials. The scores are `metrics["calibration"]`.
         controls: Train and score each fold twice more: without what the eyes can give, and on the signal before the
             cue. The scores are `metrics["controls"]`.
+        context: Let each answer use this many windows on each side, within one unbroken stretch of a recording. Their
+            weights are learned on the training groups. By default it is the recipe's `data.context`, which is 0.
         **settings: Changes to the recipe, such as `epochs=5`, or `band=(8, 30)` in hertz. One that a built
             model contradicts is refused, and one that can have no effect gets a notice.
 
@@ -97,6 +100,7 @@ def fit(
     """
     if not isinstance(trials, Trials):
         raise EEGHeadsError(f"fit takes a model and then Trials, found {type(trials).__name__}. Use Trials.load.")
+    settings |= {} if context is None else {"context": context}
     request = Request(test, cv, split, fold, within_subject, refit, confounds, shots, controls)
     first = "model" if isinstance(model, Model) else repr(str(getattr(model, "name", model)))
     command = call("fit", first, "trials", recipe=recipe, task=task, **vars(request), **settings)

@@ -21,11 +21,13 @@ from eegheads.models.adaptation_checks import output_spread
 from eegheads.models.adaptive import MIN_TRIALS
 from eegheads.models.base import Model
 from eegheads.models.blend import Blend
+from eegheads.models.context import usual_step
 from eegheads.models.drift import summary_of
 from eegheads.models.network import Network
 from eegheads.tasks.base import Table
 from eegheads.tasks.predictions import Predictions
 from eegheads.training.calibration_weights import rehearse
+from eegheads.training.context_weights import learn_context
 from eegheads.training.fitting import Training, design_of, train_on
 from eegheads.training.loop import Job
 from eegheads.training.memory import remember
@@ -87,6 +89,10 @@ def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None, 
         assert isinstance(model, Blend)
         training = search(model, development, recipe, design, job)
         earlier = [member.backbone for member in model.members if member.backbone.origin.get("fingerprint")]
+    learn_context(model, whole, development, training, design, recipe.data.context)
+    if training.without_backbone:
+        plain, held_out = training.without_backbone
+        learn_context(plain, whole, development, replace(training, held_out=held_out), design, recipe.data.context)
     remember(model, development, plan.runs)
     spread = {"outputs": _output_spread(model, development, training)}
     model.summary = summary_of(model, development) | spread | {"reject": rejected.get("limit")}
@@ -175,4 +181,6 @@ def score(model: Model, fold: Fold, extras: Sequence[Extra], seed: int, earlier:
         "rest_from_test": used_rest and fold.rest_is_from_test,
         **event_record(model, test, estimates),
     }
+    if model._context and model.adaptation != "online" and len(test) and usual_step(test) is not None:
+        record["context"] = model._context.config
     return Outcome(fold, model, table, record | ({"caveats": list(map(asdict, lone))} if lone else {}))

@@ -33,6 +33,7 @@ from eegheads.tasks.predictions import Predictions
 from eegheads.training import processes
 from eegheads.training.bands import with_pretrained_band
 from eegheads.training.building import equip, match_labels, steps_for, suited
+from eegheads.training.context_weights import check_context
 from eegheads.training.memory import honest_start
 from eegheads.training.obeying import announce, notice_idle
 from eegheads.training.recipes import Recipe
@@ -100,6 +101,7 @@ class Plan:
         protocol = Protocol.choose(trials, test, request.cv, request.split, request.within_subject)
         design = Design.of(trials.identity, task.targets(trials))
         request = replace(request, shots=checked_shots(request.shots, trials, protocol, recipe.data.adaptation))
+        check_context(recipe, bool(request.shots), trials, test)
         leaks = [*leak_caveats(trials, task.strata(trials)), *dataset_caveats(trials, task)]
         tell(leaks := leaks + corpus_caveats(model, recipe, trials if test is None else test))
         recipe = with_pretrained_band(recipe, model, trials)
@@ -117,6 +119,7 @@ class Plan:
         extras = _extras(recipe, protocol, request, folds, tuned := dict[str, Model]())
         start, namesakes = honest_start(model, recipe, run, *given, [fold.test for fold in folds], protocol.split)
         match_labels(start := copy.deepcopy(start), trials)
+        start.context = 0  # an earlier one was learned for other weights
         for fold in folds:
             task.untrained(fold.development, fold.title)
         recipe = _equipped(start, recipe, trials, design)

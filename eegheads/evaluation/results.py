@@ -168,6 +168,8 @@ def _of_folds(records: list[dict[str, Any]], settings: dict[str, Any]) -> Iterat
     yield from (Caveat(key) for key in ("used_rest", "rest_from_test") if any(each.get(key) for each in records))
     if sampled := [record["trials_searched"] for record in records if record.get("sampled")]:
         yield Caveat("sampled", {"trials": max(sampled)})
+    if reaches := [len(record["context"]["weights"]) - 1 for record in records if "context" in record]:
+        yield Caveat("context", {"windows": max(reaches)})
     if count := sum(record["duplicate_trials"] for record in records):
         yield Caveat("duplicate_trials", {"count": count})
     yield from rejection_caveats(record["rejected"] for record in records if "rejected" in record)

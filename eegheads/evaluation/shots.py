@@ -124,6 +124,7 @@ def before_and_after(model: Model, trials: Trials, calibrate: Callable[[Model, T
         totals = own.sum() if task.independent else np.bincount(targets[own])[targets[own]]
         stretch[own] = turns(task, targets[own]) * folds // totals
     start = copy.deepcopy(model)
+    start.context = 0  # a stretch that is left out lacks neighbours, which would count against the calibration
     if start.adaptation != "none":
         start.meet(trials)
     before = start.estimate(trials, "none")

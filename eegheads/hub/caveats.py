@@ -113,6 +113,11 @@ KINDS = {
         "Drift alone can then give the gain from the shots.",
         warning=True,
     ),
+    "context": Kind(
+        "Each answer also used the neighbouring windows, {windows} on each side. Where a label lasts for a block of "
+        "windows, that flatters the score, which is not that of one window alone or of a live stream.",
+        warning=True,
+    ),
     "changing_labels": Kind(
         "Most people have one label, but that of {subjects} changes, as between two visits. There is therefore no "
         "score of one answer a person. To get one, keep one visit of each.",

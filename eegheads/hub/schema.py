@@ -52,6 +52,7 @@ _CONFIG: dict[Any, Any] = {
     "alignment": (_PART, None),
     "calibration": (int, None),
     "rehearsal": ([[float]], None),
+    "context": ({"weights": [float], "step": float}, None),
     "layer": (int, "mix", None),
     "tied_curvature": bool,
     "task": {"name": str, "mean": [float], "scale": [float]},

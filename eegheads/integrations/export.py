@@ -6,6 +6,7 @@ from torch import Tensor, nn
 from eegheads.errors import EEGHeadsError, first_line
 from eegheads.layers.domains import per_domain
 from eegheads.models.base import Model
+from eegheads.models.context import notice_without_context
 
 
 class _Network(nn.Module):
@@ -20,7 +21,7 @@ class _Network(nn.Module):
 def export_model(model: Model, subject: str | None = None) -> torch.export.ExportedProgram:
     """Turn a single model into a program that needs only torch, with its adapters and statistics folded in.
 
-    Filtering, channel matching, resampling, input alignment and scaling stay outside the program.
+    Filtering, channel matching, resampling, input alignment, scaling and any context stay outside the program.
 
     Args:
         model: A single model of any task. It is not changed. For a blend, export each of `model.members`.
@@ -31,6 +32,7 @@ def export_model(model: Model, subject: str | None = None) -> torch.export.Expor
         (trials, channels, samples), and returns (trials, labels): logits, or a regressor's numbers in their own unit.
     """
     model.require_single("Export")
+    notice_without_context(model, "An exported program")
     plain = model.merged(subject).requires_grad_(False)
     for layer in per_domain(plain) if subject is not None else ():
         layer.pool(layer.domains.names)

@@ -25,6 +25,7 @@ from eegheads.layers.roster import Roster
 from eegheads.models.adaptation_checks import namesakes, one_state, one_state_caveat
 from eegheads.models.adaptive import Adaptation, domain_rosters, fit_domains, meet_subjects, require_rest, visit
 from eegheads.models.annotating import annotate_all
+from eegheads.models.context import Context, notice_without_context
 from eegheads.models.drift import differences
 from eegheads.models.encoder import align_to
 from eegheads.models.online import OnlinePredictor
@@ -89,6 +90,7 @@ class Model(nn.Module, Saveable):
     summary: dict[str, Any] | None = None
     event_rule: EventRule | None = None
     memo: FeatureMemo | None = None
+    _context: Context | None = None
 
     _kinds: ClassVar[dict[str, type["Model"]]] = {}
 
@@ -140,6 +142,17 @@ class Model(nn.Module, Saveable):
     def weights(self) -> list[float]:
         """The factor on the outputs of each of `members`."""
         return [1.0]
+
+    @property
+    def context(self) -> int:
+        """The windows on each side that count in an answer of `estimate`. `fit` sets it, and 0 switches it off."""
+        return self._context.reach if self._context else 0
+
+    @context.setter
+    def context(self, reach: int) -> None:
+        if reach not in (0, self.context):
+            raise EEGHeadsError(f"A context has learned weights, so only 0 can be set. Fit with context={reach}.")
+        self._context = self._context if reach else None
 
     @property
     def device(self) -> torch.device:
@@ -212,7 +225,8 @@ class Model(nn.Module, Saveable):
 
         Args:
             trials: Trials that have the model's channels, in any order and at any rate. They are filtered as the
-                training data were. Longer trials are cropped, and shorter ones are refused.
+                training data were. Longer trials are cropped, and shorter ones are refused. With a `context`, their
+                `onsets` say which are neighbours.
             adaptation: Where the statistics of a new domain come from: all of its trials here ("offline", which is
                 transductive), those before each trial ("online"), or the training data ("none"). The default is
                 `model.adaptation`. Offline, a session that seems to hold one class only gets the training data's.
@@ -232,6 +246,13 @@ class Model(nn.Module, Saveable):
         return estimates, self._doubts(given, trials) + caveats
 
     def _guarded_estimate(self, trials: Trials, adaptation: Adaptation | None) -> tuple[np.ndarray, list[Caveat]]:
+        estimates, caveats = self._each_alone(trials, adaptation)
+        if self._context is None or (adaptation or self.adaptation) == "online":
+            notice_without_context(self, "Online, the model")
+            return estimates, caveats
+        return self._context(self.task, trials, estimates), caveats
+
+    def _each_alone(self, trials: Trials, adaptation: Adaptation | None) -> tuple[np.ndarray, list[Caveat]]:
         estimates = self._estimate(trials, adaptation)
         if (adaptation or self.adaptation) == "none":
             return estimates, []

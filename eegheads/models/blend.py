@@ -18,6 +18,7 @@ from eegheads.models.adaptive import Adaptation
 from eegheads.models.annotating import rule_in, saved_rule
 from eegheads.models.auto import rebuilding
 from eegheads.models.base import Model
+from eegheads.models.context import Context, saved_context
 from eegheads.models.network import Network
 from eegheads.models.saving import task_in
 from eegheads.signals.steps import Step
@@ -90,6 +91,8 @@ class Blend(Model, kind="blend"):
             raise EEGHeadsError(
                 f"The members of a blend need its task and its labels, in its order: {listing(self.labels)}."
             )
+        if any(member.context for member in members):
+            raise EEGHeadsError("A member of a blend cannot have a context of its own. Set its context to 0.")
         if filters is None:
             columns = zip(*(member.filters for member in members), strict=False)
             filters = [steps[0] for steps in takewhile(lambda steps: len(set(steps)) == 1, columns)]
@@ -145,7 +148,7 @@ class Blend(Model, kind="blend"):
     def to_saved(self) -> Saved:
         config = {"kind": "blend", "task": self.task.config, "labels": np.asarray(self.labels).tolist()}
         config |= {"weights": self.weights, "steps": [step.config for step in self.filters], "summary": self.summary}
-        config |= saved_rule(self)
+        config |= saved_rule(self) | saved_context(self)
         return Saved.of_members(config | {"evaluation": self.evaluation}, [m.to_saved() for m in self.members])
 
     @classmethod
@@ -166,6 +169,7 @@ class Blend(Model, kind="blend"):
         blend.set_members(members, config["weights"], [Step.from_config(each) for each in config["steps"]])
         blend.evaluation, blend.summary = dict(config["evaluation"]), config.get("summary")
         blend.event_rule = rule_in(config)
+        blend._context = Context.from_config(config.get("context"))
         return blend.eval()
 
     @classmethod

@@ -23,6 +23,7 @@ _FITTED = {
     "alignment": "alignment",
     "layer": "inner layer",
     "calibration": "calibrations",
+    "context": "context",
 }
 
 
@@ -87,7 +88,7 @@ class Contract:
         trained = not saved.config.get("untrained_outputs")
         if name != task.name:
             self.head.stand_alone(task.independent)
-            saved.drop("calibration.", calibration=None, rehearsal=None, recipe=None, evaluation={})
+            saved.drop("calibration.", calibration=None, rehearsal=None, recipe=None, context=None, evaluation={})
             advice = "Its answers mean nothing until it is trained again."
             return [f"The head was trained for {name}, and this model is for {task.name}. {advice}"] * trained
         if not trained or labels == task.labels:

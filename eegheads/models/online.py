@@ -15,6 +15,7 @@ from eegheads.features import Domain, Signal
 from eegheads.layers.domains import domain_mode, per_domain
 from eegheads.models.adaptive import MIN_TRIALS, domain_rosters
 from eegheads.models.closed_form import Seen, calibration_of, tables
+from eegheads.models.context import notice_without_context
 from eegheads.signals.channels import standard_names
 from eegheads.signals.units import amplitude, ordinary_gain
 
@@ -73,6 +74,7 @@ class OnlinePredictor:
     ) -> None:
         if subject is not None:
             model.require_subject(subject)
+        notice_without_context(model, "Online, the model")
         self.model, self.signal = copy.deepcopy(model).eval().requires_grad_(False), signal or model.signal
         self._subject = subject
         sessions = [each.session for each in map(Domain.parse, sorted(model.known_domains)) if each.subject == subject]

@@ -3,7 +3,7 @@
 from collections.abc import Mapping, Sequence
 from dataclasses import asdict, dataclass, field, fields, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Annotated, Any, Literal
 
 from eegheads.backbones.base import Backbone
 from eegheads.errors import EEGHeadsError, unknown
@@ -11,7 +11,7 @@ from eegheads.signals.interpolation import Interpolate
 from eegheads.signals.references import Bipolar, Reference
 from eegheads.signals.steps import Filter, Step
 from eegheads.utils import resources
-from eegheads.utils.options import Amount, Count, Positive, Share, Whole, checked, option_types
+from eegheads.utils.options import Amount, Between, Count, Positive, Share, Whole, checked, option_types
 
 
 @dataclass(frozen=True)
@@ -29,6 +29,8 @@ class DataSettings:
     reject: Positive | Literal["auto"] | None = None
     reference: Literal["none", "average", "bipolar"] | Sequence[str] | None = None
     interpolate: bool = False
+    #: The windows on each side whose outputs count in a window's answer.
+    context: Annotated[int, Between(0, 100)] = 0
 
     @property
     def filter(self) -> Filter:

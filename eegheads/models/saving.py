@@ -19,6 +19,7 @@ from eegheads.layers.roster import Roster
 from eegheads.models.annotating import rule_in, saved_rule
 from eegheads.models.auto import AutoBackbone, AutoHead, rebuilding, require_same_backbone
 from eegheads.models.closed_form import TERMS, calibration_of
+from eegheads.models.context import Context, saved_context
 from eegheads.models.pairing import travelling
 from eegheads.models.recipe import Recipe
 from eegheads.tasks.base import TASKS, Task
@@ -55,6 +56,7 @@ def to_saved(model: Any, kind: str = "model") -> Saved:
         "summary": model.summary,
         "recipe": model.recipe and model.recipe.config,
         **saved_rule(model),
+        **saved_context(model),
     }
     others = {key: value for key, value in model.state_dict().items() if not key.startswith("backbone.")}
     saved = Saved(config, prefixed("backbone.", model.backbone.tensors()) | others)
@@ -90,6 +92,7 @@ def restore(model: Any, saved: Saved, source: object) -> None:
         model.adaptation, model.evaluation = config["adaptation"], dict(config["evaluation"])
         model.recipe = Recipe.from_config(config["recipe"]) if config.get("recipe") else None
         model.summary, model.event_rule = config.get("summary"), rule_in(config)
+        model._context = Context.from_config(config.get("context"))
         model.rehearsal = _checked_rehearsal(config.get("rehearsal"))
         if config.get("calibration"):
             calibration_of(model, config["calibration"])

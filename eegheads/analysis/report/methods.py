@@ -227,7 +227,13 @@ def use_of_test_data(metrics: Facts) -> list[str]:
         same = any(record.get("rest_from_test") for record in metrics["folds"])
         source = ", taken from the same recordings as their test trials, which is transductive" * same
         found.append(f"The model was given resting EEG of the held-out subjects{source}.")
-    return found or ["No held-out trial, labelled or not, was used to fit or adapt the model."]
+    found = found or ["No held-out trial, labelled or not, was used to fit or adapt the model."]
+    return found + [
+        f"The outputs for each window were averaged with those for up to {counted(each['facts']['windows'], 'window')} "
+        "on each side within the same unbroken stretch, with weights that were learned on held-out training groups."
+        for each in metrics.get("caveats", ())
+        if each["kind"] == "context"
+    ]
 
 
 def _scoring(metrics: Facts, methods: Methods) -> list[str]:
