@@ -9,7 +9,7 @@ import numpy as np
 import pytest
 import torch
 from hub_server import Refusal
-from peers import NAMES, NINE, ROWS, models, published, stand_in
+from peers import FURTHER, NAMES, NINE, ROWS, models, published, stand_in
 from peers import bank as bank
 
 from eegheads import AutoBackbone, AutoHead, EEGClassifier, EEGHeadsError, Signal, Trials, build_model
@@ -247,3 +247,22 @@ def test_our_own_three_also_run_through_the_bridge():
 def test_the_default_tap_does_not_take_logits_in_silence():
     with pytest.warns(Notice, match="If these are logits"):
         AutoBackbone.from_module(models.EEGNet(n_chans=4, n_outputs=2, n_times=600), noise().signal)
+
+
+@pytest.mark.parametrize(("name", "seconds", "patch"), [("zuna", 33.125, 32), ("steegformer-small", 256.125, 16)])
+def test_a_trial_beyond_a_networks_limit_is_encoded_in_pieces(name, seconds, patch, tmp_path):
+    network, rate, sizes = (NINE | FURTHER)[name]
+    options = sizes | ({"places": {"C3": 0}, "chan_pos_idx": [0]} if "steeg" in name else {})
+    patches = round(seconds * rate / patch)
+    half = (patches + 1) // 2 * patch
+    with pytest.warns(Notice, match="in 2 pieces"):
+        long = AutoBackbone.create(f"braindecode:{network}", Signal(["C3"], rate, patches * patch), **options).eval()
+    short = AutoBackbone.create(f"braindecode:{network}", Signal(["C3"], rate, half), **options).eval()
+    short.load_state_dict(long.state_dict())
+    around(long).save_pretrained(tmp_path / "model")
+    x = torch.randn(2, 1, patches * patch)
+    with torch.no_grad():
+        joined = torch.cat([short(x[..., :half]).tokens, short(x[..., -half:]).tokens[:, :, 1:]], 2)
+        for each in (long, EEGClassifier.from_pretrained(tmp_path / "model").backbone):
+            torch.testing.assert_close(each(x).tokens, joined, atol=1e-4, rtol=1e-4)
+    assert long.feature_spec.patches == patches and long.adapter_targets == short.adapter_targets

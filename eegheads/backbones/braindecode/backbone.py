@@ -13,6 +13,7 @@ from eegheads.backbones.base import Backbone
 from eegheads.backbones.braindecode import networks
 from eegheads.backbones.braindecode.channels import Electrodes, place
 from eegheads.backbones.braindecode.sites import Cap
+from eegheads.backbones.pieces import announce, in_pieces, layout
 from eegheads.errors import EEGHeadsError, first_line, listing, notice, unknown
 from eegheads.features import Features, FeatureSpec, Signal
 from eegheads.hub.format import load_strictly
@@ -47,6 +48,8 @@ class Bridge(Backbone):
     """
 
     name = "braindecode"
+    #: Where a trial is too long to read at once: the samples in a patch and in a hop, and the most patches.
+    _pieces: tuple[int, int, float] | None = None
 
     def __init__(
         self,
@@ -102,10 +105,10 @@ class Bridge(Backbone):
             if average:
                 self.derivation -= self.derivation.sum(1, keepdims=True) / len(used)
         rate, arguments = sfreq or signal.sfreq, arguments or {}
-        samples = self._whole_patches(signal.at_rate(rate).n_times, rate, networks.defaults(network) | arguments)
+        samples, at_once = self._lengths(signal.at_rate(rate).n_times, rate, networks.defaults(network) | arguments)
         self.input_signal = Signal([name or row for row, name in rows.items()], rate, samples)
         try:
-            self.module = networks.build(network, arguments, {row: places.get(row) for row in rows}, rate, samples)
+            self.module = networks.build(network, arguments, {row: places.get(row) for row in rows}, rate, at_once)
             networks.amend(self.module, normed, bypassed)
             self._strip(unused)
             called = self._probe()
@@ -137,11 +140,12 @@ class Bridge(Backbone):
         )
         return False
 
-    def _whole_patches(self, samples: int, rate: float, sizes: Mapping[str, Any]) -> int:
+    def _lengths(self, samples: int, rate: float, sizes: Mapping[str, Any]) -> tuple[int, int]:
+        """The samples of a trial that fill whole patches, and how many of them the network reads at once."""
         if self.tap == "classifier" or not isinstance(
             patch := sizes.get("patch_size", sizes.get("fine_time_pts")), int
         ):
-            return samples
+            return samples, samples
         hop = max(1, sizes.get("patch_stride") or patch - sizes.get("patch_overlap", 0))
         if samples < patch:
             raise EEGHeadsError(
@@ -151,7 +155,12 @@ class Bridge(Backbone):
             notice(
                 f"{self.network} reads whole patches: trials of {samples / rate:g} s are cropped to {kept / rate:g} s."
             )
-        return kept
+        patches, most = (kept - patch) // hop + 1, networks.most_patches(self.network, sizes)
+        if not 0 < most < patches or "p" not in (self.axes or ""):  # only tokens along time can be joined
+            return kept, kept
+        self._pieces = patch, hop, most
+        announce(self.network, patches, most, (patch + (most - 1) * hop) / rate)
+        return kept, patch + (layout(patches, most)[1] - 1) * hop
 
     def _strip(self, unused: Sequence[str]) -> None:
         """Remove what the features do not pass through, so that it is neither trained, adapted nor saved."""
@@ -185,7 +194,8 @@ class Bridge(Backbone):
                 hooks.enter_context(layer.register_forward_pre_hook(lambda m, x: called.update({m: len(x[0])})))
             x = torch.zeros(_PROBE_BATCH, len(self.input_signal.ch_names), self.input_signal.n_times)
             self.feature_spec = FeatureSpec(*self(x).tokens.shape[1:])
-        return [name for name, layer in plain.items() if called.get(layer) == _PROBE_BATCH]
+        pieces = len(layout(self.feature_spec.patches, self._pieces[2])[0]) if self._pieces else 1
+        return [name for name, layer in plain.items() if called.get(layer) == _PROBE_BATCH * pieces]
 
     def _depths(self, blocks: str | None, after: Sequence[str]) -> dict[str, str]:
         if blocks is None:
@@ -245,6 +255,9 @@ class Bridge(Backbone):
         return x[..., : self.input_signal.n_times] if fits else x
 
     def forward(self, x: Tensor) -> Features:
+        return in_pieces(self._encode_piece, x, *self._pieces) if self._pieces else self._encode_piece(x)
+
+    def _encode_piece(self, x: Tensor) -> Features:
         if self.tap == "features":
             output = self.module(x, return_features=True)
             tokens, cls = self._grid(output["features"]), output["cls_token"]

@@ -2,6 +2,7 @@
 
 import inspect
 import json
+import math
 import os
 import sys
 import tempfile
@@ -21,6 +22,7 @@ POSITIONS_VARIABLE, POSITIONS_FILE = "REVE_POSITIONS_PATH", "reve_positions.json
 #: The outputs of the classifier that a network is built with, before it is removed.
 OUTPUTS = 2
 _LARGEST_ARGUMENT = 2**20
+_STEEGFORMER_POSITIONS = 2048
 
 
 class _Residuals(nn.ModuleList):
@@ -107,6 +109,13 @@ def defaults(network: str) -> dict[str, Any]:
         if not (hasattr(each, "_TARGET_CHS_INFO") and any(p.kind == p.VAR_KEYWORD for p in parameters)):
             break  # only the interpolating wrappers hand their arguments on
     return {name: value for name, value in found.items() if name not in ("self", *SIGNAL_ARGUMENTS)}
+
+
+def most_patches(network: str, sizes: Mapping[str, Any]) -> float:
+    """How many patches in time a network has positions for. `sizes` are the arguments of its constructor."""
+    if network == "ZUNA":
+        return int(sizes["max_seqlen"])
+    return _STEEGFORMER_POSITIONS - 1 if network == "STEEGFormer" else math.inf  # one is the class token's
 
 
 def identify(tags: Sequence[Any], config: Mapping[str, Any], source: object) -> str:
