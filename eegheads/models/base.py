@@ -250,7 +250,7 @@ class Model(nn.Module, Saveable):
         if self._context is None or (adaptation or self.adaptation) == "online":
             notice_without_context(self, "Online, the model")
             return estimates, caveats
-        return self._context(self.task, trials, estimates), caveats
+        return self._context(trials, estimates), caveats
 
     def _each_alone(self, trials: Trials, adaptation: Adaptation | None) -> tuple[np.ndarray, list[Caveat]]:
         estimates = self._estimate(trials, adaptation)

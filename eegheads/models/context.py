@@ -1,4 +1,4 @@
-"""Answer for a window from a weighted mean of its own outputs and those of its neighbours in time."""
+"""Answer for a window from a weighted mean of its own estimates and those of its neighbours in time."""
 
 from dataclasses import dataclass
 from typing import Any, Self
@@ -7,7 +7,6 @@ import numpy as np
 
 from eegheads.data.trials import Trials
 from eegheads.errors import notice
-from eegheads.tasks.base import Task
 
 HOW_TO_GIVE_ONSETS = "Give continuous recordings, an .npz with the array onset, or set trials.onsets in seconds."
 _SLACK = 0.01  # of a window's length, by which rounded onsets may leave a gap
@@ -38,13 +37,13 @@ def usual_step(trials: Trials) -> float | None:
     return float(np.median(steps)) if len(steps := (onsets[following] - onsets)[following >= 0]) else None
 
 
-def means_by_distance(outputs: np.ndarray, rows: np.ndarray, near: np.ndarray) -> list[np.ndarray]:
-    """The outputs of `rows`, and then for each distance the mean of their two neighbours in `near`.
+def means_by_distance(values: np.ndarray, rows: np.ndarray, near: np.ndarray) -> list[np.ndarray]:
+    """The `values` of `rows`, and then for each distance the mean of their two neighbours in `near`.
 
     A window stands in for a neighbour that it lacks, so the ends of a stretch look like any other place in it.
     """
     filled = np.where(near < 0, rows[:, None, None], near)
-    return [outputs[rows], *(outputs[pair].mean(1) for pair in filled.swapaxes(0, 1))]
+    return [values[rows], *(values[pair].mean(1) for pair in filled.swapaxes(0, 1))]
 
 
 @dataclass(frozen=True)
@@ -71,8 +70,11 @@ class Context:
     def reach(self) -> int:
         return len(self.weights) - 1
 
-    def __call__(self, task: Task, trials: Trials, estimates: np.ndarray) -> np.ndarray:
-        """The `estimates` of `trials`, each of which was made alone, in the light of their neighbours."""
+    def __call__(self, trials: Trials, estimates: np.ndarray) -> np.ndarray:
+        """The `estimates` of `trials`, each of which was made alone, in the light of their neighbours.
+
+        Probabilities are averaged and not logits, so that one window with a large artefact has a bounded effect.
+        """
         if (step := usual_step(trials)) is None:
             timeless = not np.isfinite(np.asarray(trials.onsets, float)).any()
             reason = f"have no onsets. {HOW_TO_GIVE_ONSETS}" if timeless else "do not touch each other."
@@ -83,8 +85,8 @@ class Context:
                 f"The context was learned on windows {self.step:g} s apart, and these are {step:g} s apart, so it "
                 "spans another time. Cut them as the training data were cut."
             )
-        means = means_by_distance(task.outputs(estimates), np.arange(len(trials)), neighbours(trials, self.reach))
-        return task.estimates(np.tensordot(self.weights, means, 1))
+        means = means_by_distance(estimates, np.arange(len(trials)), neighbours(trials, self.reach))
+        return np.tensordot(self.weights, means, 1)
 
 
 def saved_context(model: Any) -> dict[str, Any]:

@@ -29,7 +29,7 @@ class DataSettings:
     reject: Positive | Literal["auto"] | None = None
     reference: Literal["none", "average", "bipolar"] | Sequence[str] | None = None
     interpolate: bool = False
-    #: The windows on each side whose outputs count in a window's answer.
+    #: The windows on each side whose estimates count in a window's answer.
     context: Annotated[int, Between(0, 100)] = 0
 
     @property

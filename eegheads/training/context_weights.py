@@ -7,6 +7,7 @@ from eegheads.data.trials import Trials
 from eegheads.errors import AdaptationNotice, EEGHeadsError, FewTrialsNotice, notice, unheard
 from eegheads.models.base import Model
 from eegheads.models.context import HOW_TO_GIVE_ONSETS, Context, means_by_distance, neighbours, usual_step
+from eegheads.tasks.base import Task
 from eegheads.training.fitting import Training
 from eegheads.training.held_out import HeldOut
 from eegheads.training.recipes import Recipe
@@ -49,6 +50,12 @@ def _rows_in(whole: Trials, part: Trials) -> np.ndarray:
     return np.array([rows.get(key, -1) for key in keys(part)], int)
 
 
+def _evidence(task: Task, outputs: np.ndarray) -> np.ndarray:
+    """The estimates, moved and scaled like outputs so that the task's loss can judge a mean of them."""
+    neutral = task.estimates(np.zeros((1, len(task.labels))))
+    return (task.estimates(outputs) - neutral) / np.diag(task.estimates(np.eye(len(task.labels))) - neutral)
+
+
 def shares(truth: HeldOut, means: list[np.ndarray]) -> np.ndarray:
     """Weights for `means_by_distance` that sum to one, and under which no window counts more than a nearer one.
 
@@ -79,5 +86,5 @@ def learn_context(model: Model, whole: Trials, used: Trials, training: Training,
         with unheard(AdaptationNotice, FewTrialsNotice):
             outputs[lacking] = model.task.outputs(model._estimate(whole[lacking], None))
     truth = HeldOut.of(model.task, model.task.targets(judged), judged.subjects, design)
-    weights = shares(truth, means_by_distance(outputs, rows, near))
+    weights = shares(truth, means_by_distance(_evidence(model.task, outputs), rows, near))
     model._context = Context(tuple(weights.tolist()), usual_step(whole) or 0.0)

@@ -229,7 +229,7 @@ def use_of_test_data(metrics: Facts) -> list[str]:
         found.append(f"The model was given resting EEG of the held-out subjects{source}.")
     found = found or ["No held-out trial, labelled or not, was used to fit or adapt the model."]
     return found + [
-        f"The outputs for each window were averaged with those for up to {counted(each['facts']['windows'], 'window')} "
+        f"Each window's estimates were averaged with those of up to {counted(each['facts']['windows'], 'window')} "
         "on each side within the same unbroken stretch, with weights that were learned on held-out training groups."
         for each in metrics.get("caveats", ())
         if each["kind"] == "context"
