@@ -71,6 +71,8 @@ nav:
       - foundation-models.md
       - new-person.md
       - new-recordings.md
+      - context.md
+      - live.md
       - sharing.md
       - scaling-up.md
       - other-tools.md

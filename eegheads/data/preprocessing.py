@@ -41,9 +41,11 @@ class Preprocessing:
     def steps(self) -> tuple[Step, ...]:
         return self.filters
 
-    def bind(self, signal: Signal, to: Signal | None = None) -> Callable[[np.ndarray], np.ndarray]:
-        """Gain and steps for (trials, channels, samples) of `signal`, and then the channels and rate of `to`."""
-        steps, cleaned = settle(self.steps, signal)
+    def bind(
+        self, signal: Signal, to: Signal | None = None, done: tuple[Step, ...] = ()
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """Gain and steps not `done` for (trials, channels, samples) of `signal`, then the channels and rate of `to`."""
+        steps, cleaned = settle(self.steps, signal, done)
         to = to or cleaned
         channels = channel_reader(to.ch_names, cleaned.ch_names)
 

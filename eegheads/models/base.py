@@ -31,6 +31,7 @@ from eegheads.models.encoder import align_to
 from eegheads.models.online import OnlinePredictor
 from eegheads.models.recipe import Recipe
 from eegheads.models.saving import load_subject, subject_to_saved
+from eegheads.models.stream import Stream
 from eegheads.models.trainer_support import TrainerConfig
 from eegheads.signals.steps import Step
 from eegheads.tasks.base import Task
@@ -408,6 +409,33 @@ class Model(nn.Module, Saveable):
             The predictor, whose `predict` takes one array of (channels, samples); see its `estimate`.
         """
         return OnlinePredictor(self, signal, subject, session)
+
+    def stream(
+        self,
+        ch_names: Sequence[str],
+        sfreq: float,
+        step: float = 0.25,
+        threshold: float | None = 0.8,
+        subject: str | None = None,
+        session: str | None = None,
+        flat: Sequence[str] = (),
+    ) -> Stream:
+        """Open a stream, which takes a live signal in chunks and answers at each step from the past alone.
+
+        Args:
+            ch_names: The name of each row of the chunks. Channels that the model does not read are ignored.
+            sfreq: The sampling rate of the chunks in hertz.
+            step: The seconds from one answer to the next. A window is as long as the model's trials.
+            threshold: The least probability at which an answer has a label. With several labels, each must be that
+                surely present or absent. None always gives a label.
+            subject: As in `online`.
+            session: As in `online`.
+            flat: Those of `ch_names` that are flat by design, such as a recorded reference, and so are not dead.
+
+        Returns:
+            The stream, whose `push` takes a chunk and gives the answers. This model does not change.
+        """
+        return Stream(self, ch_names, sfreq, step, threshold, subject, session, flat)
 
     # People and their sessions
 

@@ -69,6 +69,9 @@ class OnlinePredictor:
         ['online']
     """
 
+    #: The filters that a `Stream` has applied to its arrays already.
+    _done: tuple[Any, ...] = ()
+
     def __init__(
         self, model: Any, signal: Signal | None = None, subject: str | None = None, session: str | None = None
     ) -> None:
@@ -103,15 +106,7 @@ class OnlinePredictor:
         """
         members = self.model.members
         if not isinstance(trials, Trials):
-            x = _checked(trials, self.signal)
-            if not self._bound:  # the first array, which gets a notice if its amplitude is implausible
-                as_trial(x[0] * (gain := members[0].preprocessing.gain or 1), self.signal)
-                if abs(np.log2(gain)) > 1 and abs(np.log2(ordinary_gain(amplitude(x)))) < abs(np.log2(gain)) / 2:
-                    notice(
-                        f"This array looks scaled already, and the model scales it by {gain:g}. Give it as recorded."
-                    )
-                self._bound = [member.preprocessing.bind(self._named, member.signal) for member in members]
-            return self._step([prepare(x) for prepare in self._bound], self._named, self._domain)
+            return self._of_array(trials)
         if not len(trials):
             raise EEGHeadsError("There are no trials. Check the selection.")
         if self._subject is not None:
@@ -120,6 +115,15 @@ class OnlinePredictor:
         prepared = [np.concatenate(list(member.preprocessing.chunks(alone, member.signal))) for member in members]
         domains = enumerate(map(Domain.parse, alone.domains.tolist()))
         return np.stack([self._step([x[[row]] for x in prepared], alone.signal, domain) for row, domain in domains])
+
+    def _of_array(self, trial: np.ndarray, adapts: bool = True) -> np.ndarray:
+        x, members = _checked(trial, self.signal), self.model.members
+        if not self._bound:  # the first array, which gets a notice if its amplitude is implausible
+            as_trial(x[0] * (gain := members[0].preprocessing.gain or 1), self.signal)
+            if abs(np.log2(gain)) > 1 and abs(np.log2(ordinary_gain(amplitude(x)))) < abs(np.log2(gain)) / 2:
+                notice(f"This array looks scaled already, and the model scales it by {gain:g}. Give it as recorded.")
+            self._bound = [member.preprocessing.bind(self._named, member.signal, self._done) for member in members]
+        return self._step([prepare(x) for prepare in self._bound], self._named, self._domain, adapts)
 
     def predict_proba(self, trials: Trials | np.ndarray) -> np.ndarray:
         """The probability of each label. A regressor has none, and raises an error.
@@ -163,8 +167,8 @@ class OnlinePredictor:
         self._lessons[subject].add(found, target)
         self._last = subject, []
 
-    def _step(self, prepared: list[np.ndarray], signal: Signal, domain: Domain) -> np.ndarray:
-        steps = [stream.step(x, signal, domain) for stream, x in zip(self._streams, prepared, strict=True)]
+    def _step(self, prepared: list[np.ndarray], signal: Signal, domain: Domain, adapts: bool = True) -> np.ndarray:
+        steps = [stream.step(x, signal, domain, adapts) for stream, x in zip(self._streams, prepared, strict=True)]
         self._last, estimates = (domain.subject, [step[0] for step in steps]), [step[1] for step in steps]
         return estimates[0] if self.model.weights == [1] else self.model.combine(estimates)
 
@@ -212,12 +216,14 @@ class _Stream:
         return network.answer(inputs, [domain.subject], [key])
 
     @torch.no_grad()
-    def step(self, x: np.ndarray, signal: Signal, domain: Domain) -> tuple[torch.Tensor, np.ndarray]:
+    def step(
+        self, x: np.ndarray, signal: Signal, domain: Domain, adapts: bool = True
+    ) -> tuple[torch.Tensor, np.ndarray]:
         """The embedding and the estimates. Only then does the trial count towards its domain's statistics."""
         known = domain not in self.seen and any(domain.key in roster for roster in self.rosters)
         source = domain if known or self.seen[domain] >= MIN_TRIALS else Domain(domain.subject, "")
         embedding, outputs = self._answer(x, signal, source)
-        if not known:
+        if adapts and not known:
             self.seen[domain] += 1
             if self.network.aligner is not None:
                 self.network.aligner.observe(domain.key, [x])

@@ -158,6 +158,15 @@ def test_a_model_runs_online(model):
     assert np.allclose(model.estimate(few), streamed)
 
 
+@covers("stream context")
+def test_a_model_streams(model):
+    signal = STRANGER.signal
+    (answer,) = model.stream(signal.ch_names, signal.sfreq, threshold=None).push(STRANGER.x[0])
+    alone = model.online(signal).estimate(STRANGER.x[0])
+    said = answer.label if answer.probabilities is None else answer.probabilities
+    assert model.context == 0 and answer.time == signal.duration and np.allclose(said, alone, atol=1e-4)
+
+
 @covers("adaptive subjects known_domains new_domains visiting meet adapt")
 def test_a_model_meets_a_stranger(model, kind):
     new = [DOMAIN] * (kind != "plain")
