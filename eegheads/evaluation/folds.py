@@ -89,13 +89,13 @@ def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None, 
         assert isinstance(model, Blend)
         training = search(model, development, recipe, design, job)
         earlier = [member.backbone for member in model.members if member.backbone.origin.get("fingerprint")]
-    learn_context(model, whole, development, training, design, recipe.data.context)
-    if training.without_backbone:
-        plain, held_out = training.without_backbone
-        learn_context(plain, whole, development, replace(training, held_out=held_out), design, recipe.data.context)
+    for each, held_out in filter(None, [(model, training.held_out), training.without_backbone]):
+        own = replace(training, held_out=held_out)
+        # A context is learned on unbroken stretches, whatever training left out.
+        learn_context(each, whole.development, development, own, design, recipe.data.context)
+        each.summary = {"outputs": _output_spread(each, development, own)}
     remember(model, development, plan.runs)
-    spread = {"outputs": _output_spread(model, development, training)}
-    model.summary = summary_of(model, development) | spread | {"reject": rejected.get("limit")}
+    model.summary = summary_of(model, development) | (model.summary or {}) | {"reject": rejected.get("limit")}
 
     def pilot(part: Fold) -> Model:
         return run_fold(part, plan, job.named(f"{job.title}, threshold"), memo, events=False).model
@@ -120,10 +120,8 @@ def run_fold(fold: Fold, plan: Plan, job: Job, memo: FeatureMemo | None = None, 
 def _without_backbone(model: Model, fold: Fold, training: Training) -> Predictions:
     estimates = np.full((len(fold.test), len(model.labels)), np.nan)
     if training.without_backbone:
-        plain, held_out = training.without_backbone
-        plain.summary = {"outputs": _output_spread(plain, fold.development, replace(training, held_out=held_out))}
         with unheard(Notice):
-            estimates = plain._guarded_estimate(fold.test, None)[0]
+            estimates = training.without_backbone[0]._guarded_estimate(fold.test, None)[0]
     return predictions_of(fold.test, model.task, estimates)
 
 
