@@ -69,6 +69,7 @@ def shares(truth: HeldOut, means: list[np.ndarray]) -> np.ndarray:
 
 def learn_context(model: Model, whole: Trials, used: Trials, training: Training, design: Design, reach: int) -> None:
     """Give a trained model its context. `used` are the trials that `training` is about, of a fold's `whole` ones."""
+    model._context = None
     if not reach:
         return
     judged = used[training.held_back] if training.held_out is None else training.trials or used

@@ -91,6 +91,17 @@ def test_planted_events_are_found_on_unseen_people(study, tmp_path):
     assert merge_runs([tmp_path]).metrics["events"] == events
 
 
+def test_context_and_events_go_together(study, monkeypatch):
+    folder, _, trials, _ = study
+    result = fit("linear-probe", trials[np.isin(trials.subjects, ["p0", "p1", "p2", "p3"])], context=2, **QUICK)
+    model, (name,) = result.model, result.metrics["folds"][0]["test"]
+    assert model.context == 2 and result.metrics["events"]["sensitivity"] == 1
+    whole = model.estimate(trials[trials.subjects == name])
+    monkeypatch.setattr(stretches, "_NUMBERS", 100 * 4 * 256)
+    (found,) = annotate_all(model, folder / f"{name}.edf", {}, None, None, None, {})
+    np.testing.assert_allclose(found.probabilities, whole, atol=2e-3)
+
+
 def test_only_the_background_of_training_is_sampled(study):
     trials = study[2]
     kept = sampled(Fold(0, trials, trials, trials.subjects, trials.subjects), 0)
