@@ -48,7 +48,7 @@ class JoinedSource:
                 return part.with_filters(filters)
             return part if tuple(filters) == part.filters else replace(part, store=part.source.read(filters))
 
-        return _samples({name: filtered(part) for name, part in self.parts.items()}, self.signal)
+        return joined_samples({name: filtered(part) for name, part in self.parts.items()}, self.signal)
 
 
 def join(parts: Parts) -> Part:
@@ -70,12 +70,12 @@ def join(parts: Parts) -> Part:
     known = {"cut": _cut(parts), "gain": _gain(parts), "source": _source(parts, signal), **_labels(parts), **columns}
     known |= {"account": _account(parts, signal), "datasets": np.concatenate(within)}
     known["metadata"] = joined([part.metadata for part in every], [len(part) for part in every])
-    store = _samples(parts, signal)
+    store = joined_samples(parts, signal)
     store.flags.writeable = known["source"] is None  # filtering reads the recordings again, and would miss an edit
     return replace(every[0], store=store, rows=np.arange(len(store)), signal=signal, **known)
 
 
-def _samples(parts: Parts, signal: Signal) -> np.ndarray:
+def joined_samples(parts: Parts, signal: Signal) -> np.ndarray:
     def chunks() -> Iterator[np.ndarray]:
         for name, part in parts.items():
             channels = match_channels(signal.ch_names, part.signal.ch_names, name)

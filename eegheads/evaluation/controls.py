@@ -9,6 +9,7 @@ import numpy as np
 from scipy import fft
 
 from eegheads.data.arrays import collect
+from eegheads.data.joining import JoinedSource, joined_samples
 from eegheads.data.source import Source
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, Notice, unheard
@@ -93,9 +94,16 @@ def numbered(trials: Trials) -> Trials:
     return replace(trials, metadata=trials.metadata | {ROW: np.arange(len(trials))}, account=dict(trials.account))
 
 
+def unnumbered(trials: Trials) -> Trials:
+    columns = {key: column for key, column in trials.metadata.items() if key != ROW}
+    return replace(trials, metadata=columns) if ROW in trials.metadata else trials
+
+
 def _before_cues(trials: Trials) -> tuple[Trials, np.ndarray]:
     """Unfiltered trials of the same length that end at the cues, and each of `trials`' row of their store, or -1."""
     source, signal = trials.source, trials.signal
+    if isinstance(source, JoinedSource):
+        return _before_cues_of_sets(trials, source)
     if not isinstance(source, Source) or source.windowed or not trials.cut.events:
         lead = -(trials.cut.window or (0.0,))[0] if trials.cut.events else 0.0
         if lead < _LEAST_SECONDS or trials.filters:
@@ -116,3 +124,17 @@ def _before_cues(trials: Trials) -> tuple[Trials, np.ndarray]:
     if (rows >= 0).mean() < 0.5 or before.signal != source.signal:
         raise EEGHeadsError("most trials have no cue of their own with enough signal before it")
     return before, rows
+
+
+def _before_cues_of_sets(trials: Trials, source: JoinedSource) -> tuple[Trials, np.ndarray]:
+    """Each set has its own cut, and is then brought to the shared channels and rate as its trials were."""
+    parts, cued = {}, []
+    for name, part in source.parts.items():
+        try:
+            before, rows = _before_cues(part)
+        except EEGHeadsError as error:
+            raise EEGHeadsError(f"in one of the data sets {error}") from None
+        parts[name] = replace(part, store=before.store, rows=rows.clip(0), signal=before.signal)
+        cued.append(rows >= 0)
+    before = replace(trials, store=joined_samples(parts, source.signal), signal=source.signal)
+    return before, np.where(np.concatenate(cued)[trials.rows], trials.rows, -1)

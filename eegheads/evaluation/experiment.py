@@ -7,6 +7,7 @@ from typing import Any
 from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError
+from eegheads.evaluation.controls import unnumbered
 from eegheads.evaluation.folds import run_folds
 from eegheads.evaluation.plan import Plan, Request
 from eegheads.evaluation.provenance import call, provenance
@@ -114,5 +115,5 @@ def fit(
     )
     result.subject_models = {name: model if own is kept.model else own for name, own in personal.items()}
     tell(Caveat(**each) for each in result.metrics["caveats"] if each["kind"] in _FOUND_AT_THE_END)
-    result.held_out, result.provenance = kept.fold.test, provenance(command)
+    result.held_out, result.provenance = unnumbered(kept.fold.test), provenance(command)
     return result

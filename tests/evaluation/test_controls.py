@@ -10,6 +10,7 @@ from cohorts import cohort, labelled
 from sklearn.metrics import precision_score
 
 from eegheads import EEGHeadsError, Notice, Trials, fit, merge_runs, simulate, write_report
+from eegheads.evaluation.controls import changes_for, numbered
 from eegheads.training import search
 from eegheads.training.recipes import Recipe, SearchSettings
 
@@ -56,6 +57,20 @@ def test_a_control_finds_its_own_artefact_and_no_other(planted, finds, tmp_path)
     assert result.balanced_accuracy > 0.8 and found(result) == finds
     assert (result.metrics["controls"]["without_eyes"] > 0.7) == (planted != "eyes")
     assert result.balanced_accuracy == fit(SEARCH, trials, cv=2, band=(0.1, 30)).balanced_accuracy
+
+
+def test_each_of_several_sets_gives_the_signal_before_its_own_cues():
+    raws = {"a": recording(0, "drift"), "b": recording(1, "drift").crop(1.5).pick(CAP[:1:-1])}
+
+    def joined(window):
+        return Trials.concat({name: Trials.from_raw(raw, ["left", "right"], window) for name, raw in raws.items()})
+
+    trials = numbered(joined((0, 1))[3:])
+    before, kept = changes_for(trials, trials)[0]["before_the_cue"](trials.filter((1, 20)))
+    assert np.flatnonzero(~kept).tolist() == [37]  # the first cue of b comes too early
+    np.testing.assert_allclose(before.x, replace(joined((-1, 0))[3:], source=None).filter((1, 20)).x, atol=1e-4)
+    result = fit("linear-probe", joined((0, 1)), split="dataset", cv=2, controls=True, **RIDGE)
+    assert result.metrics["controls"]["before_the_cue"] > 0.75 and not result.held_out.metadata
 
 
 def test_the_command_reports_controls_and_folds_of_them_merge(cli, tmp_path):
