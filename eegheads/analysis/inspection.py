@@ -6,7 +6,7 @@ import shlex
 import warnings
 from collections import Counter
 from contextlib import suppress
-from dataclasses import replace
+from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
@@ -21,10 +21,11 @@ from eegheads.data.events import settle_names
 from eegheads.data.leaks import find_leaks
 from eegheads.data.metadata import is_missing, numbers_in
 from eegheads.data.naming import names_a_group
-from eegheads.data.read_options import Cut, describe_events, event_counts
+from eegheads.data.read_options import Cut, CutOfOneSet, describe_events, event_counts
 from eegheads.data.recording import Entry, Recording
 from eegheads.data.recording_measures import measured
 from eegheads.data.roles import may_name_people, role_of
+from eegheads.data.sites import study_roots
 from eegheads.data.source import Source
 from eegheads.data.splits import in_order
 from eegheads.data.trials import Trials
@@ -42,24 +43,30 @@ _USUAL_SECONDS, _MOST_NUMBERS = 4.0, 2**28
 def inspect(
     data: Any, cut: Cut, backbone: str | None = None, labels: str | None = None, subjects: str | None = None
 ) -> dict[str, Any]:
-    entries, cut = entries_of(data, cut, labels, subjects)
-    found, unreadable = [], {}
-    for entry in track(entries, "Reading", len(entries)):
+    # By the start of the names of their people and files, which is empty unless there are several studies.
+    studies: dict[str, Any] = {}
+    for prefix, place in ({f"{k}/": v for k, v in study_roots(data, labels, subjects).items()} or {"": data}).items():
+        studies[prefix], cut = entries_of(place, cut, labels, subjects)
+    listed = [(prefix, entry) for prefix, own in studies.items() for entry in own]
+    found, unreadable, labelled = [], {}, labels or listed[0][1].label
+    for prefix, entry in track(listed, "Reading", len(listed)):
         try:
-            found.append((entry, Recording.from_header(entry.open(cut).header())))
+            header = Recording.from_header(entry.open(cut).header())
+            found.append((prefix, entry, replace(header, name=prefix + header.name)))
         except EEGHeadsError as error:
-            unreadable[entry.name] = str(error)
+            unreadable[prefix + entry.name] = str(error)
     if not found:
         raise EEGHeadsError(next(iter(unreadable.values())))
-    headers = [header for _, header in found]
+    headers = [header for *_, header in found]
     settle_names(headers, cut)
     events: Counter[str] = sum((Counter(event_counts(header.events)) for header in headers), Counter())
     if absent := cut.lacking_in(events):
         raise EEGHeadsError(f"The data have no event {listing(absent)}. Choose from: {describe_events(events)}.")
-    cut = cut if labels or entries[0].label else usual_cut(headers, cut)
-    if not (labels or cut.events or entries[0].label) and len(_classes(events)) < 2:
+    cut = cut if labelled else usual_cut(headers, cut)
+    if not (labelled or cut.events) and len(_classes(events)) < 2:
         with suppress(EEGHeadsError):  # labels can change who the subjects are; a guess that fails is no guess
-            if guess := _label_source(entries):
+            guess, *others = set(map(_label_source, studies.values()))
+            if guess and not others and (len(studies) == 1 or guess != "folders"):
                 return inspect(data, cut, backbone, guess, subjects)
     shared = set.intersection(*({modern_name(name) for name in header.signal.ch_names} for header in headers))
     signal = common_signal(headers, [1.0] * len(headers)) if shared else None
@@ -67,7 +74,11 @@ def inspect(
     stored = float(np.median([header.amplitude for header in headers]))
     microvolts = stored * units.MICROVOLTS.get(declared, 1.0)
     groups = {
-        key: in_order(name for entry, header in found for name in np.ravel(header.groups.get(key, entry.groups[index])))
+        key: in_order(
+            prefix + str(name) if prefix and key == "subjects" else name
+            for prefix, entry, header in found
+            for name in np.ravel(header.groups.get(key, entry.groups[index]))
+        )
         for index, key in enumerate(("subjects", "sessions", "runs"))
     }
     report: dict[str, Any] = {
@@ -92,19 +103,9 @@ def inspect(
     if backbone and signal:
         seconds = headers[0].signal.duration if headers[0].n_epochs and not cut.window else window[1] - window[0]
         report["backbone"] = _mapping(backbone, Signal(signal.ch_names, signal.sfreq, round(seconds * signal.sfreq)))
-    planned = _planned(cut, labels or found[0][0].label, report, window)
-    left_out = getattr(entries, "left_out", {}) | {name: f"unreadable: {fault}" for name, fault in unreadable.items()}
-    report |= _rehearsal(
-        Entries(
-            (entry for entry, _ in found),
-            left_out,
-            getattr(entries, "label_names", ()),
-            getattr(entries, "people", None),
-        ),
-        planned or cut,
-        headers,
-        report["ch_names"],
-    )
+    planned = _planned(cut, labels or found[0][1].label, report, window)
+    readable = {prefix: _readable(own, prefix, unreadable) for prefix, own in studies.items()}
+    report |= _rehearsal(readable, planned or cut, headers, report["ch_names"])
     flags = {"--backbone": backbone, "--labels": labels, "--subjects": subjects, "--task": report["task"]}
     report["command"] = planned and _command(data, planned, flags, report)
     return report
@@ -125,20 +126,41 @@ def _planned(cut: Cut, labelled: Any, report: dict[str, Any], window: tuple[floa
     )
 
 
-def _rehearsal(entries: Entries, cut: Cut, headers: list[Recording], channels: list[str]) -> dict[str, Any]:
+def _readable(entries: list[Entry], prefix: str, unreadable: dict[str, str]) -> Entries:
+    faults = {e.name: f"unreadable: {unreadable[prefix + e.name]}" for e in entries if prefix + e.name in unreadable}
+    return Entries(
+        (entry for entry in entries if entry.name not in faults),
+        getattr(entries, "left_out", {}) | faults,
+        getattr(entries, "label_names", ()),
+        getattr(entries, "people", None),
+    )
+
+
+def _rehearsal(studies: dict[str, Entries], cut: Cut, headers: list[Recording], channels: list[str]) -> dict[str, Any]:
     """The account and the warnings that `fit` would give. A large set is searched for leaks in an even sample."""
-    account = account_of(headers, channels, entries.left_out, [])
+    left_out = {prefix + name: why for prefix, own in studies.items() for name, why in own.left_out.items()}
+    account = account_of(headers, channels, left_out, [])
     if cut.window is None and headers[0].n_epochs is None:
         cut = replace(cut, window=(0.0, min(_USUAL_SECONDS, *(header.signal.duration for header in headers))))
     numbers = sum(len(h.signal.ch_names) * h.signal.n_times * (h.n_epochs or 1) for h in headers)
     task, bad, columns = None, {}, []
+    cut = replace(cut, unit=cut.unit or (None if headers[0].unit else units.ARBITRARY))
+    if len(studies) > 1:
+        cut = CutOfOneSet(**{field.name: getattr(cut, field.name) for field in fields(cut)})
     try:
-        source = Source(entries, replace(cut, unit=cut.unit or (None if headers[0].unit else units.ARBITRARY)))
-        account, columns = source.account, [key for key in source.metadata if key != "labels"]
-        if (step := math.ceil(numbers / _MOST_NUMBERS)) > 1 and len(entries) > step:
+        sources = {prefix: Source(own, cut) for prefix, own in studies.items() if own}
+        account = sources[""].account if "" in sources else account
+        columns = list(dict.fromkeys(key for each in sources.values() for key in each.metadata if key != "labels"))
+        if sampled := 1 < (step := math.ceil(numbers / _MOST_NUMBERS)) < len(headers):
             notice(f"The check for leaks reads one recording in {step}; `fit` reads them all.")
-            source = Source(Entries(entries[::step], {}, entries.label_names, entries.people), source.cut)
-        trials = Trials._from_source(source)
+            sources = {
+                prefix: Source(Entries(own[::step], {}, own.label_names, own.people), cut)
+                for prefix, own in studies.items()
+                if own
+            }
+        parts = {prefix[:-1]: Trials._from_source(each)._in_sets() for prefix, each in sources.items()}
+        trials = parts[""] if "" in parts else Trials.concat(parts)
+        account = account if sampled or "" in parts else trials.account
         task, bad = _likely_task(trials), _bad_electrodes(trials)
         found = find_leaks(trials, _strata(trials, task) if task else None)
     except EEGHeadsError as error:

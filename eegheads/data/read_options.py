@@ -176,3 +176,10 @@ def event_counts(events: np.ndarray | None) -> dict[str, int]:
 
 def describe_events(counts: Mapping[str, int]) -> str:
     return listing([f"{name} ({count})" for name, count in counts.items()], 30)
+
+
+class CutOfOneSet(Cut):
+    """Sets may name their events differently, so each may lack some."""
+
+    def absent_from(self, names: Iterable[str]) -> list[str]:
+        return []

@@ -49,9 +49,9 @@ def _names(places: Sequence[Path]) -> list[str]:
     return tops if len(set(tops)) == len(tops) else [path.as_posix() for path in paths]
 
 
-def study_roots(data: Any) -> dict[str, Path]:
+def study_roots(data: Any, labels: Any = None, subjects: Any = None) -> dict[str, Path]:
     """The sets in `data` by name, if they must be read one by one, each with its own table of participants."""
-    places = _places(data)
+    places = _places(data) if labels != "folders" and subjects in (None, "folders", "files") else []
     if len(places) < 2 or not any(map(_is_root, places)):
         return {}
     whole = all(place.is_dir() or suffix_of(place) == ".npz" for place in places)

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
 from itertools import takewhile
@@ -19,7 +19,7 @@ from eegheads.data.discovery import read_renaming
 from eegheads.data.identity import Identity
 from eegheads.data.joining import JoinedSource, join, prefixed
 from eegheads.data.metadata import checked_columns
-from eegheads.data.read_options import Cut, describe_events
+from eegheads.data.read_options import Cut, CutOfOneSet, describe_events
 from eegheads.data.readers import mne_objects
 from eegheads.data.recording import Entry, Recording, from_array
 from eegheads.data.rest import is_recording, recorded_rest, rest_within
@@ -90,13 +90,6 @@ def _rest_renamed(find: Callable[[], Trials | None], old: Identity, names: np.nd
         known |= {key: name if known.get(key, name) == name else "" for key in (subject, (subject, recording))}
     new = np.array([known.get(key, known.get(key[0], "")) for key in zip(rest.subjects, rest.recordings, strict=True)])
     return replace(rest, subjects=new)[new != ""]
-
-
-class _CutOfOneSet(Cut):
-    """Sets may name their events differently, so each may lack some."""
-
-    def absent_from(self, names: Iterable[str]) -> list[str]:
-        return []
 
 
 @dataclass(eq=False, repr=False)
@@ -218,7 +211,7 @@ class Trials:
         """
         event = None if rest is None or is_recording(rest) else str(rest)
         names = read_renaming(rename) if isinstance(rename, str | Path) else rename
-        roots = study_roots(data) if labels != "folders" and subjects in (None, "folders", "files") else {}
+        roots = study_roots(data, labels, subjects)
         choices: Any = (events, window, unit, event, None, sfreq, names, channels, allow_gaps)
         sliding: Any = {"background": background, "stride": stride}
         cut, steps = Cut(*choices, **sliding), tuple(filter(None, filters))
@@ -230,7 +223,7 @@ class Trials:
             entries = [] if labels == "folders" else source.entries  # those folders are classes
             return trials._in_sets(sets_by_place(data, entries, trials.identity, subjects is not None))
         listed = {
-            name: entries_of(root, _CutOfOneSet(*choices, **sliding), labels, subjects) for name, root in roots.items()
+            name: entries_of(root, CutOfOneSet(*choices, **sliding), labels, subjects) for name, root in roots.items()
         }
         sources = {name: Source(*each, usual, skip_bad) for name, each in listed.items()}
         if absent := cut.lacking_in(found := sum((each.events for each in sources.values()), Counter[str]())):

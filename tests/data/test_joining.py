@@ -8,6 +8,8 @@ import numpy as np
 import pytest
 
 from eegheads import EEGHeadsError, Notice, Trials, fit, simulate
+from eegheads.analysis.inspection import inspect
+from eegheads.data.read_options import Cut
 
 RIDGE = {"backbone": "rhythm-covariance", "head": "flatten", "solver": "ridge"}
 CUT = (["left", "right"], (0, 1))
@@ -85,6 +87,16 @@ def test_each_study_is_read_with_its_own_people_and_events(tmp_path, cli):
     cli("fit", "linear-probe", *roots, *options, *settings, "--out", tmp_path / "run")
     folds = json.loads((tmp_path / "run/metrics.json").read_text())["folds"]
     assert [fold["test"] for fold in folds] == [["berlin"], ["oslo"]]
+
+
+def test_inspect_keeps_studies_apart_as_loading_does(tmp_path):
+    study(tmp_path / "berlin", age=20), study(tmp_path / "oslo", age=60, events=("L", "R"))
+    (tmp_path / "oslo/sub-09_eeg.edf").write_text("not a recording")
+    report, trials = inspect(str(tmp_path), Cut()), Trials.load(tmp_path, ["left", "L"], (0, 1), skip_bad=True)
+    assert report["subjects"] == sorted(set(trials.subjects)) and len(report["subjects"]) == 6
+    assert list(report["unreadable"]) == ["oslo/sub-09_eeg.edf"] and "age" in report["columns"]
+    assert report["account"]["files"].keys() == trials.account["files"].keys()
+    assert not any("could not be cut" in each for each in report["warnings"])
 
 
 @pytest.mark.parametrize(
