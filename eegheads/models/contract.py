@@ -89,6 +89,7 @@ class Contract:
         if name != task.name:
             self.head.stand_alone(task.independent)
             saved.drop("calibration.", calibration=None, rehearsal=None, recipe=None, context=None, evaluation={})
+            saved.config.pop("event_rule", None)
             advice = "Its answers mean nothing until it is trained again."
             return [f"The head was trained for {name}, and this model is for {task.name}. {advice}"] * trained
         if not trained or labels == task.labels:
@@ -106,6 +107,7 @@ class Contract:
             return []
         lost = ["score"]
         saved.drop(evaluation={}, summary=None)
+        lost += ["threshold for events"] * bool(saved.config.pop("event_rule", None))
         if self.differences.deep:
             lost += ["LoRA"] * bool(saved.config["backbone"]["lora"])
             lost += [words for key, words in _FITTED.items() if saved.config.get(key)]
