@@ -7,6 +7,7 @@ from dataclasses import fields, replace
 from pathlib import Path
 from typing import Any
 
+from eegheads.backbones.base import Backbone
 from eegheads.data.identity import Design
 from eegheads.data.trials import Trials
 from eegheads.errors import EEGHeadsError, listing, notice
@@ -86,11 +87,19 @@ def _contradicts(model: Model, key: str, value: Any) -> bool:
         return not value and bool(model.tap if key == "layer" else model.tied_curvature)
     if kind not in ("backbone", "head", "adapter", "lora") or (model.recipe and model.recipe[key] == value):
         return False
+    if isinstance(value, Backbone):  # a model, and each copy of one, holds a copy of it
+        own = (model.backbone, model.recipe and model.recipe[key])
+        return not any(isinstance(each, Backbone) and _is_copy(each, value) for each in own)
     part = model.backbone.lora if kind == "lora" else getattr(model, kind)
     if part is not None and option == "name":
         return value not in (part, part.name, model.backbone.origin.get("source"))
     options = part if part is None or kind == "lora" else part.options
     return options is not None and json.dumps(options.get(option), default=str) != json.dumps(value, default=str)
+
+
+def _is_copy(one: Backbone, other: Backbone) -> bool:
+    alike = (one.name, one.options, one.signal) == (other.name, other.options, other.signal)
+    return one is other or (alike and one.fingerprint() == other.fingerprint())
 
 
 def announce(model: Network, recipe: Recipe, design: Design) -> None:

@@ -7,7 +7,18 @@ import numpy as np
 import pytest
 import torch
 
-from eegheads import AutoBackbone, AutoHead, EEGClassifier, Model, fit, simulate, write_report
+from eegheads import (
+    AutoBackbone,
+    AutoHead,
+    EEGClassifier,
+    EEGHeadsError,
+    EventRule,
+    Model,
+    Notice,
+    fit,
+    simulate,
+    write_report,
+)
 from eegheads.backbones import feature_cache
 from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.backbones.labram import _Block
@@ -62,3 +73,21 @@ def test_a_centred_head_ignores_a_sessions_offset_and_survives_saving(solver, tm
     louder = replace(new, store=2 * new.store)  # which shifts every logarithm of power alike
     np.testing.assert_allclose(model.predict_proba(louder), model.predict_proba(new), atol=1e-2)
     assert np.abs(model.predict_proba(louder, "none") - model.predict_proba(new, "none")).max() > 1e-2
+
+
+def test_a_backbone_object_is_not_said_to_do_nothing(recwarn):
+    settings = {"cv": 0, "solver": "ridge"}
+    model = fit("linear-probe", TRIALS[:24], backbone=small(), **settings).model
+    fit(model, TRIALS[:24], backbone=small(), **settings)
+    assert not [each for each in recwarn if "do nothing" in str(each.message)]
+    with pytest.raises(EEGHeadsError, match="built already"):
+        fit(model, TRIALS[:24], backbone=small().randomized(), **settings)
+
+
+def test_a_heads_rule_for_events_holds_only_on_its_own_backbone(tmp_path):
+    model = fit("linear-probe", TRIALS[:24], cv=0, backbone=small(), solver="ridge").model
+    model.event_rule = EventRule(0, threshold=0.9)
+    model.head.save_pretrained(tmp_path)
+    assert EEGClassifier(model.backbone, AutoHead.from_pretrained(tmp_path)).event_rule == model.event_rule
+    with pytest.warns(Notice, match="Left behind: .*threshold for events"):
+        assert EEGClassifier(small().randomized(), AutoHead.from_pretrained(tmp_path)).event_rule is None
