@@ -58,7 +58,7 @@ def unknown(kind: str, name: str, known: Iterable[str]) -> EEGHeadsError:
     known = sorted(known)
     close = difflib.get_close_matches(name, known, n=1)
     guess = f" Did you mean {close[0]!r}?" if close else ""
-    return EEGHeadsError(f"Unknown {kind} {name!r}.{guess} Choose from: {listing(known, most=40)}.")
+    return EEGHeadsError(f"Unknown {kind} {name!r}.{guess} Choose from: {listing(known, most=30)}.")
 
 
 def first_line(error: BaseException) -> str:

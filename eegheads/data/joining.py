@@ -69,6 +69,8 @@ def join(parts: Parts) -> Part:
     within = [np.full(len(p), name) if p.datasets is None else prefixed(name, p.datasets) for name, p in parts.items()]
     known = {"cut": _cut(parts), "gain": _gain(parts), "source": _source(parts, signal), **_labels(parts), **columns}
     known |= {"account": _account(parts, signal), "datasets": np.concatenate(within)}
+    if len({part.cut.window and part.cut.window[0] for part in every}) > 1:
+        known["account"] |= {"unlike_starts": True}  # so the joined cut does not say where every trial's cue is
     known["metadata"] = joined([part.metadata for part in every], [len(part) for part in every])
     store = joined_samples(parts, signal)
     store.flags.writeable = known["source"] is None  # filtering reads the recordings again, and would miss an edit

@@ -106,6 +106,8 @@ def _before_cues(trials: Trials) -> tuple[Trials, np.ndarray]:
         return _before_cues_of_sets(trials, source)
     if not isinstance(source, Source) or source.windowed or not trials.cut.events:
         lead = -(trials.cut.window or (0.0,))[0] if trials.cut.events else 0.0
+        if trials.account.get("unlike_starts"):
+            raise EEGHeadsError("the epochs of the data sets start at different times from their cues")
         if lead < _LEAST_SECONDS or trials.filters:
             raise EEGHeadsError("the trials have no cue with unfiltered signal before it")
         first = min(signal.n_times, int(lead * signal.sfreq))

@@ -161,11 +161,12 @@ KINDS = {
         "{electrode} {fault}. Mend or record it again, or train a model without it or with data.interpolate."
     ),
     "one_state": _of_recordings(
-        "one class or state seems to last throughout, and adapting to it would erase it. The pooled statistics of the "
-        "training data serve instead, as with adaptation none. To adapt, give trials of every class."
+        "the answers vary as little as if one class or state lasted throughout, which adapting would erase. The pooled "
+        "statistics of the training data serve instead, as with adaptation none. To adapt, give trials of every class."
     ),
     "one_state_online": _of_recordings(
-        "one class or state seems to last throughout, and adapting to it erases it. Give adaptation none."
+        "the answers vary as little as if one class or state lasted throughout, which adapting erases. If one did, "
+        "give adaptation none."
     ),
     "namesake": Kind(
         "Took {subjects} for the people of those names whom the model knows, and used what it keeps for them. The "

@@ -77,9 +77,14 @@ class HeldOut:
         said = Predictions(self.task.labels, targets, estimates, {} if subjects is None else {"subject": subjects})
         return self.task.metrics.score(said, [self.task.headline])[self.task.headline]
 
-    def lead(self, outputs: np.ndarray, over: np.ndarray) -> float:
-        """By how many standard errors over the sample `outputs` have less loss than the outputs `over`."""
+    def lead(self, outputs: np.ndarray, over: np.ndarray, by_people: bool = False) -> float:
+        """By how many standard errors over the sample `outputs` have less loss than the outputs `over`.
+
+        With `by_people` the errors are over the subjects if there are three, since one person's trials are alike.
+        """
         both, targets, subjects = self._sample(outputs, over)
         new, old = (self.task.weights(targets, subjects) * self.task.loss_and_slope(each, targets)[0] for each in both)
         gains = (old - new).reshape(len(targets), -1).sum(1)
+        if by_people and subjects is not None and len(people := Groups(subjects)) > 2:
+            gains = people.sum(gains)
         return float(gains.mean() * (len(gains) - 1) ** 0.5 / (gains.std() + 1e-12))

@@ -37,6 +37,7 @@ from eegheads.utils.progress import say, track
 
 _FRONTAL = re.compile(r"(Fp|AF|F[789]|F10)[^-]*(-(Fp|AF|F\d).*)?$")
 _INNER_FOLDS = 3
+_CLEAR_LEAD = 2.0  # standard errors
 _WORTH_GOING_ON = 0.8  # of the best agreement so far, on a network's first inner fold
 
 
@@ -91,11 +92,14 @@ def search(blend: Blend, trials: Trials, recipe: Recipe, split: Design | str, jo
         raise EEGHeadsError(f"No candidate of the search could be fitted ({reason}). Give others, or another budget.")
     usual = recipe.search.usual if design.of_people and design.split == "subject" else ()
     chosen, held_out = _fill(blend, finished, truth, usual, trials)
-    with unheard(AdaptationNotice, FewTrialsNotice):
-        rehearse(blend, trials, held_out, design)
     rival = None
     if probes and (others := [each for each in finished if each.name not in probes]):
         rival = (plain := Blend(task)), _fill(plain, others, truth, usual, trials)[1]
+        # The best of some thirty probes looks better than it is, and would push sound candidates out of the blend.
+        if truth.lead(held_out, rival[1], by_people=True) < _CLEAR_LEAD:
+            chosen, held_out = _fill(blend, others, truth, usual, trials)
+    with unheard(AdaptationNotice, FewTrialsNotice):
+        rehearse(blend, trials, held_out, design)
     for member in blend.members:
         member.memo = member.memo and blend.memo  # whoever gave the blend one takes it away again
     spread = {each.name: float(weight * truth.spread(each.held_out)) for each, weight in chosen}  # type: ignore[arg-type]

@@ -94,6 +94,14 @@ def test_epochs_give_the_part_of_their_window_that_lies_before_the_cue():
     assert fit("linear-probe", trials, cv=2, controls=True, **RIDGE).metrics["controls"]["before_the_cue"] > 0.75
 
 
+def test_epochs_that_start_at_different_times_give_no_signal_before_the_cue():
+    cut = {
+        str(t): mne.Epochs(recording(0, "drift"), tmin=t, tmax=t + 1, baseline=None, verbose="error") for t in (-0.5, 0)
+    }
+    trials = numbered(Trials.concat({name: Trials.from_epochs(each.load_data(), "a") for name, each in cut.items()}))
+    assert "different times" in changes_for(trials, trials)[1]["before_the_cue"]
+
+
 @pytest.mark.parametrize("task", ["classification", "regression", "multilabel"])
 def test_a_control_that_the_data_cannot_give_says_why(task):
     trials = {"classification": cohort(8), "regression": labelled(cohort(8), "age")}.get(task)
@@ -119,7 +127,7 @@ def test_recognising_people_is_no_finding(task, protocol):
     assert "controls" not in fit("linear-probe", trials, **RIDGE).metrics
 
 
-@pytest.mark.parametrize(("people", "protocol"), [(1, {"split": "run", "cv": 4}), (2, {"cv": 2}), (4, {"cv": 4})])
+@pytest.mark.parametrize(("people", "protocol"), [(1, {"split": "run", "cv": 4}), (2, {"cv": 2}), (4, {"cv": 2})])
 def test_few_people_get_a_verdict_on_noise_and_none_on_an_effect(people, protocol):
     def verdict(effect, seed):
         return fit("linear-probe", simulate(people, 40, 1, effect=effect, seed=seed), **RIDGE | protocol).metrics[

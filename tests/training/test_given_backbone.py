@@ -63,6 +63,15 @@ def test_one_pass_serves_every_fold_and_the_control_is_auto_alone(monkeypatch, t
     assert "Without the given backbone" in (tmp_path / "report.html").read_text("utf-8")
 
 
+def test_the_backbone_joins_only_where_it_clearly_adds():
+    def share(rival):
+        recipe = replace(AUTO, search=replace(AUTO.search, candidates={"rival": {"backbone": rival}}))
+        rows = fit(recipe, TRIALS, cv=0, backbone="rhythm-covariance", head="flatten").metrics["folds"][0]["candidates"]
+        return sum(row["share"] for row in rows if row["name"] != "rival")
+
+    assert share("waveform") > 0.8 and share({"name": "rhythm-covariance", "domain_norm": "center"}) == 0
+
+
 @pytest.mark.parametrize("solver", ["ridge", "gradient"])
 def test_a_centred_head_ignores_a_sessions_offset_and_survives_saving(solver, tmp_path):
     head = {"name": "flatten", "domain_norm": "center"}
