@@ -175,7 +175,7 @@ def test_blocks_of_one_recording_are_scored_but_a_sample_of_windows_is_not(study
 
 def test_a_stretch_brings_the_neighbours_that_context_needs(study, monkeypatch):
     model, seen = copy.deepcopy(study[3].model), []
-    model._context, estimate = Context((0.6, 0.2, 0.2), 2.0), model.estimate
+    model._context, estimate = Context((1.0, 0.0, 0.0), 2.0), model.estimate
     model.estimate = lambda trials, **more: seen.append(trials.onsets[[0, -1]].tolist()) or estimate(trials, **more)
     monkeypatch.setattr(stretches, "_NUMBERS", 200 * 4 * 256)
     assert len(model.annotate(study[0] / "p0.edf")) == 3 and seen == [[0, 406], [392, 806], [792, 896]]

@@ -148,7 +148,7 @@ def test_a_clip_of_one_state_is_not_erased(settings):
     trials = states(np.tile([0, 1], 120), np.repeat(list("abcdef"), 40), 0)
     model = fit("linear-probe", trials, cv=0, **RIDGE | settings).model
     clip, mixed = states(np.ones(40, int), "dora", 1), states(np.tile([0, 1], 20), "emil", 2)
-    with pytest.warns(CaveatNotice, match="dora: one class .* adaptation none"):
+    with pytest.warns(CaveatNotice, match="dora: .* one class .* adaptation none"):
         np.testing.assert_allclose(model.estimate(clip), model.estimate(clip, "none"))
     with pytest.warns(CaveatNotice, match="erases it"):
         model.estimate(clip, "online")

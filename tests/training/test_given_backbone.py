@@ -22,6 +22,7 @@ from eegheads import (
 from eegheads.backbones import feature_cache
 from eegheads.backbones.feature_cache import FeatureMemo
 from eegheads.backbones.labram import _Block
+from eegheads.training import search
 from eegheads.training.recipes import Recipe
 
 TRIALS = simulate(subjects=6, trials_each=12, seconds=1, sfreq=200, effect=0.8)
@@ -63,13 +64,16 @@ def test_one_pass_serves_every_fold_and_the_control_is_auto_alone(monkeypatch, t
     assert "Without the given backbone" in (tmp_path / "report.html").read_text("utf-8")
 
 
-def test_the_backbone_joins_only_where_it_clearly_adds():
-    def share(rival):
+def test_the_backbone_joins_only_where_it_clearly_adds(monkeypatch):
+    def share(given, rival):
         recipe = replace(AUTO, search=replace(AUTO.search, candidates={"rival": {"backbone": rival}}))
-        rows = fit(recipe, TRIALS, cv=0, backbone="rhythm-covariance", head="flatten").metrics["folds"][0]["candidates"]
+        trials = simulate(subjects=6, trials_each=20, seconds=1, sfreq=100, effect=0.4)
+        rows = fit(recipe, trials, cv=0, backbone=given, head="flatten").metrics["folds"][0]["candidates"]
         return sum(row["share"] for row in rows if row["name"] != "rival")
 
-    assert share("waveform") > 0.8 and share({"name": "rhythm-covariance", "domain_norm": "center"}) == 0
+    assert share("band-covariance", "waveform") > 0.7 and share("periodicity", "rhythm-covariance") == 0
+    monkeypatch.setattr(search, "_CLEAR_LEAD", -np.inf)
+    assert share("periodicity", "rhythm-covariance") > 0
 
 
 @pytest.mark.parametrize("solver", ["ridge", "gradient"])
