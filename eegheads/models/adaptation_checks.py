@@ -23,6 +23,13 @@ def _spread(outputs: np.ndarray) -> float:
     return float(np.sqrt(outputs.var(0, ddof=1).sum()))
 
 
+def _in_two_groups(outputs: np.ndarray) -> bool:
+    """Whether one cut along the widest direction explains more than the 64% that it does of a normal sample."""
+    left, *_ = np.linalg.svd(outputs - outputs.mean(0), full_matrices=False)
+    below, count = np.sort(left[:, 0]).cumsum()[:-1], np.arange(1, len(left))
+    return bool((below**2 * len(left) / (count * (len(left) - count))).max() > 0.75)
+
+
 def output_spread(task: Task, trials: Trials, outputs: np.ndarray) -> list[float] | None:
     """How far the outputs of a usual session spread: in all, and apart from what its labels explain."""
     aims, found = task.ridge_targets(task.targets(trials)), []
@@ -47,11 +54,13 @@ def one_state(model: Any, trials: Trials, adapted: np.ndarray) -> tuple[np.ndarr
             continue
         # 0 for the spread of one class and 1 for that of all, with room for the error of so few trials.
         slack = 1 + len(rows) ** -0.5 / 2
-        if (mixed := (slack * _spread(outputs[rows]) - within) / (whole - within)) < 0.75:
+        mixed = (slack * _spread(outputs[rows]) - within) / (whole - within)
+        if mixed < 0.75 and not _in_two_groups(outputs[rows]):  # standardising widens one class
             pooled[rows] = model._estimate(trials[rows], "none")
             plain = model.task.outputs(pooled[rows])
-            mixed = min(mixed, (slack * _spread(plain) - within) / (whole - within))  # standardising inflates it
-            lone[rows] = mixed < 0.5 and np.linalg.norm((plain - outputs[rows]).mean(0)) > whole / 2
+            # Someone whose classes differ little has narrow outputs too, so those without centring must agree.
+            narrow = (slack * _spread(plain) - within) / (whole - within) < 0.5
+            lone[rows] = narrow and np.linalg.norm((plain - outputs[rows]).mean(0)) > whole / 2
     return lone, pooled[lone]
 
 

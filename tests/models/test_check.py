@@ -16,6 +16,7 @@ from scipy.signal import welch
 from eegheads import EEGHeadsError, Model, Notice, Trials, fit, simulate
 from eegheads.errors import CaveatNotice
 from eegheads.hub.privacy import without_people
+from eegheads.models.adaptation_checks import _in_two_groups
 from eegheads.signals.filters import resample
 from eegheads.signals.quality import bad_electrodes, measure
 from eegheads.signals.steps import Filter
@@ -150,7 +151,7 @@ def test_a_clip_of_one_state_is_not_erased(settings):
     clip, mixed = states(np.ones(40, int), "dora", 1), states(np.tile([0, 1], 20), "emil", 2)
     with pytest.warns(CaveatNotice, match="dora: .* one class .* adaptation none"):
         np.testing.assert_allclose(model.estimate(clip), model.estimate(clip, "none"))
-    with pytest.warns(CaveatNotice, match="erases it"):
+    with pytest.warns(CaveatNotice, match="adapting erases"):
         model.estimate(clip, "online")
     with pytest.warns(CaveatNotice, match="one class"):
         assert "dora" not in model.adapt(clip).subjects
@@ -184,3 +185,8 @@ def test_rejection_drops_training_trials_only_and_says_if_it_follows_the_label()
     assert fit("linear-probe", trials, cv=2, reject="auto", **RIDGE).metrics["caveats"] == []
     with pytest.raises(EEGHeadsError, match="every training trial"):
         fit("linear-probe", trials, reject=1, **RIDGE)
+
+
+def test_two_states_that_lie_close_are_not_taken_for_one():
+    noise = np.random.default_rng(0).normal(size=(60, 1)) * [1, -1]
+    assert not _in_two_groups(noise) and _in_two_groups(9 + noise + 6 * (np.arange(60) < 15)[:, None] * [1, -1])
