@@ -41,7 +41,7 @@ def output_spread(task: Task, trials: Trials, outputs: np.ndarray) -> list[float
     return np.median(found, 0).tolist() if found else None
 
 
-def one_state(model: Any, trials: Trials, adapted: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def one_state(model: Any, trials: Trials, adapted: np.ndarray, online: bool = False) -> tuple[np.ndarray, np.ndarray]:
     """The trials of new sessions that seem to hold one state, and their estimates with the pooled statistics.
 
     Centring such a session moves its outputs to the middle, and leaves them only the spread that one class has.
@@ -55,7 +55,8 @@ def one_state(model: Any, trials: Trials, adapted: np.ndarray) -> tuple[np.ndarr
         # 0 for the spread of one class and 1 for that of all, with room for the error of so few trials.
         slack = 1 + len(rows) ** -0.5 / 2
         mixed = (slack * _spread(outputs[rows]) - within) / (whole - within)
-        if mixed < 0.75 and not _in_two_groups(outputs[rows]):  # standardising widens one class
+        settled = rows[len(rows) // 3 :] if online else rows  # the first answers online had the pooled statistics
+        if mixed < 0.75 and not _in_two_groups(outputs[settled]):  # standardising widens one class
             pooled[rows] = model._estimate(trials[rows], "none")
             plain = model.task.outputs(pooled[rows])
             # Someone whose classes differ little has narrow outputs too, so those without centring must agree.

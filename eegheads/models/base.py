@@ -257,8 +257,8 @@ class Model(nn.Module, Saveable):
         estimates = self._estimate(trials, adaptation)
         if (adaptation or self.adaptation) == "none":
             return estimates, []
-        lone, pooled = one_state(self, trials, estimates)
-        if (adaptation or self.adaptation) == "online":  # no later trial may change an answer
+        lone, pooled = one_state(self, trials, estimates, online := (adaptation or self.adaptation) == "online")
+        if online:  # no later trial may change an answer
             return estimates, one_state_caveat(trials, lone, "one_state_online")
         estimates[lone] = pooled
         return estimates, one_state_caveat(trials, lone)
