@@ -5,6 +5,8 @@ from pathlib import Path
 
 # Set before the Hub client is imported. Tests that download switch this off for their own loopback server.
 os.environ["HF_HUB_OFFLINE"] = "1"
+# Two workers that each start a pool of BLAS threads spend half of their time waiting for each other.
+os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 import pytest
 import torch
