@@ -7,13 +7,13 @@ import warnings
 from contextlib import contextmanager
 from dataclasses import replace
 from itertools import pairwise
-from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
 from peers import BANK, FURTHER, NAMES, NINE, ROWS, models, published, stand_in, upload
 from peers import bank as bank
+from released_bridge import released
 from safetensors.torch import load_file, save_file
 
 from eegheads import AutoBackbone, AutoHead, EEGClassifier, EEGHeadsError, Model, Signal, Trials, evaluate, fit
@@ -24,8 +24,6 @@ from eegheads.hub.format import Saved
 from eegheads.hub.saveable import Snapshot
 from eegheads.training.building import build_model
 
-#: Tiny stand-ins, as the first release saved them whole and as a head, with the answers that it gave.
-RELEASED = Path(__file__).with_name("released_bridge")
 QUICK = {"cv": 0, "solver": "ridge"}
 
 
@@ -202,7 +200,8 @@ def test_what_the_release_saved_keeps_its_input_and_its_answers(name, tmp_path, 
     x = 20 * np.sin(np.arange(8000).reshape(4, 5, 400) ** 1.3 / 50).astype(np.float32) * np.arange(1, 5)[:, None, None]
     trials = Trials.from_arrays(x, sfreq=200, ch_names=["O2", "C3", "AF7", "P4", "C4-A1"], unit="uV")
     (tmp_path / "reve_positions.json").write_text(json.dumps(BANK | {"C4": [0.06, 0, 0.06]}))
-    whole, head = Model.from_pretrained(RELEASED / name / "model"), RELEASED / name / "head"
+    old = released(name, tmp_path)
+    whole, head = Model.from_pretrained(old / "model"), old / "head"
     (folder := tmp_path / "peer").mkdir()
     save_file({k: v.clone() for k, v in whole.backbone.module.state_dict().items()}, folder / "model.safetensors")
     (folder / "config.json").write_text(json.dumps(whole.backbone.options["arguments"] | {"n_outputs": 2}))
@@ -214,7 +213,7 @@ def test_what_the_release_saved_keeps_its_input_and_its_answers(name, tmp_path, 
         rebuilt.append(EEGClassifier(today, AutoHead.from_pretrained(head)))
     rebuilt[-1].head.save_pretrained(tmp_path / "again")
     for model in (whole, *rebuilt, Model.from_pretrained(tmp_path / "again")):
-        answers = json.loads((RELEASED / name / "answers.json").read_text())
+        answers = json.loads((old / "answers.json").read_text())
         np.testing.assert_allclose(model.predict_proba(trials)[:, 0], answers, atol=1e-5)
 
 
@@ -266,7 +265,8 @@ def test_push_refuses_every_part_that_holds_reves_weights(tmp_path, hub, cli, mo
     personal.add_adapter("subject-lora").adapter.people.add(["a"])
     blend = Snapshot(Saved.of_members({"kind": "blend"}, [around(fresh("eegpt", NAMES)).to_saved(), frozen.to_saved()]))
     # The release recorded no terms, and a backbone forgets its source once its weights have changed.
-    earlier = Model.from_pretrained(RELEASED / "reve-base" / "model").backbone
+    old = released("reve-base", tmp_path) / "model"
+    earlier = Model.from_pretrained(old).backbone
     torch.nn.init.normal_(next(earlier.parameters()))
     earlier.save_pretrained(tmp_path / "changed")
     changed = AutoBackbone.from_pretrained(tmp_path / "changed")
@@ -277,9 +277,9 @@ def test_push_refuses_every_part_that_holds_reves_weights(tmp_path, hub, cli, mo
     for part in (*parts, blend, changed, Snapshot(unnamed)):
         with pytest.raises(EEGHeadsError, match=r"REVE Responsible Use License.*have_permission=True"):
             part.push_to_hub("me/reve")
-    cli("push", RELEASED / "reve-base" / "model", "me/reve", status=2)
+    cli("push", old, "me/reve", status=2)
     assert "me/reve" not in hub.repos
-    cli("push", RELEASED / "reve-base" / "model", "me/reve", "--have-permission")
+    cli("push", old, "me/reve", "--have-permission")
     frozen.head.push_to_hub("me/head")
     around(frozen.backbone.randomized()).push_to_hub("me/random")
     assert all("model.safetensors" in hub.files(f"me/{name}") for name in ("reve", "head", "random"))
