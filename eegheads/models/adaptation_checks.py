@@ -23,6 +23,12 @@ def _spread(outputs: np.ndarray) -> float:
     return float(np.sqrt(outputs.var(0, ddof=1).sum()))
 
 
+def _mixed(outputs: np.ndarray, whole: float, within: float) -> float:
+    """0 for the spread of one class and 1 for that of all, with room for the error of so few trials."""
+    slack = 1 + len(outputs) ** -0.5 / 2
+    return (slack * _spread(outputs) - within) / (whole - within)
+
+
 def _in_two_groups(outputs: np.ndarray) -> bool:
     """Whether one cut along the widest direction explains more than the 64% that it does of a normal sample."""
     left, *_ = np.linalg.svd(outputs - outputs.mean(0), full_matrices=False)
@@ -52,15 +58,13 @@ def one_state(model: Any, trials: Trials, adapted: np.ndarray, online: bool = Fa
     for rows in (rows for name, rows in zip(sessions.names, sessions.rows(), strict=True) if name in new):
         if len(rows) < MIN_TRIALS:
             continue
-        # 0 for the spread of one class and 1 for that of all, with room for the error of so few trials.
-        slack = 1 + len(rows) ** -0.5 / 2
-        mixed = (slack * _spread(outputs[rows]) - within) / (whole - within)
         settled = rows[len(rows) // 3 :] if online else rows  # the first answers online had the pooled statistics
-        if mixed < 0.75 and not _in_two_groups(outputs[settled]):  # standardising widens one class
+        # Standardising widens one class, so the bound is generous.
+        if _mixed(outputs[rows], whole, within) < 0.75 and not _in_two_groups(outputs[settled]):
             pooled[rows] = model._estimate(trials[rows], "none")
             plain = model.task.outputs(pooled[rows])
             # Someone whose classes differ little has narrow outputs too, so those without centring must agree.
-            narrow = (slack * _spread(plain) - within) / (whole - within) < 0.5
+            narrow = _mixed(plain, whole, within) < 0.5
             lone[rows] = narrow and np.linalg.norm((plain - outputs[rows]).mean(0)) > whole / 2
     return lone, pooled[lone]
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from eegheads.signals.channels import modern_name
 
-_EARS = ("A1", "A2", "M1", "M2")
+EARS = ("A1", "A2", "M1", "M2")
 
 
 @cache
@@ -21,10 +21,15 @@ def standard_montage() -> Any:
         return mne.channels.make_standard_montage(kind)
 
 
+@cache
+def _positions() -> dict[str, np.ndarray]:
+    return {site.upper(): place for site, place in standard_montage().get_positions()["ch_pos"].items()}
+
+
 def scalp_ends(name: str) -> list[str]:
     """The electrodes of a channel, without an ear that is only its reference."""
     ends = name.split("-")
-    return [end for end in ends if end not in _EARS] if len(ends) > 1 else ends
+    return [end for end in ends if end not in EARS] if len(ends) > 1 else ends
 
 
 def nearest(name: str, known: Sequence[str]) -> str | None:
@@ -32,7 +37,7 @@ def nearest(name: str, known: Sequence[str]) -> str | None:
 
     A channel against an ear lies where its electrode does, and any other pair midway between its two.
     """
-    table = {site.upper(): place for site, place in standard_montage().get_positions()["ch_pos"].items()}
+    table = _positions()
 
     def direction(channel: str) -> np.ndarray | None:
         ends: list[Any] = [table.get(modern_name(end).upper()) for end in scalp_ends(channel)]

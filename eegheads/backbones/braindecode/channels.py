@@ -25,6 +25,7 @@ from eegheads.backbones.braindecode.sites import (
 from eegheads.errors import EEGHeadsError, MissingError, first_line, listing, notice
 from eegheads.hub.download import hub_file
 from eegheads.signals.channels import false_sites, match_channels, standard_name, true_sites
+from eegheads.signals.places import standard_montage
 from eegheads.utils.files import read_text
 
 Electrodes = Literal["any", "fixed", "slots", "ordered", "names", "table", "positions", "given"]
@@ -58,9 +59,8 @@ def _standard_positions(names: Sequence[str], by_site: bool = False) -> dict[str
     """Positions on MNE's standard head, in metres. A bipolar pair lies midway between its electrodes."""
     import mne
 
+    montage = standard_montage()
     with warnings.catch_warnings(action="ignore"):
-        kind = next(name for name in ("colin27_1005", "standard_1005") if name in mne.channels.get_builtin_montages())
-        montage = mne.channels.make_standard_montage(kind)
         info = mne.create_info(montage.ch_names, 1.0, "eeg").set_montage(montage)
     table = {site(channel["ch_name"]): channel["loc"][:3] for channel in info["chs"]}
     if by_site:

@@ -9,10 +9,10 @@ import numpy as np
 from scipy.optimize import linear_sum_assignment
 
 from eegheads.signals.channels import false_sites, modern_name, standard_name
+from eegheads.signals.places import EARS
 
 Cap = Literal["biosemi128", "egi128"]
 CAP_NAMES = {"biosemi128": "BioSemi's cap of 128", "egi128": "EGI's net of 128"}
-_EARS = {"A1", "A2", "M1", "M2"}
 # Links of the transverse chain, which join neighbours and are not referred to an ear.
 _LINKS = ({"A1", "T7"}, {"A2", "T8"})
 _NUMBERED = re.compile(r"([A-H])(\d+)")
@@ -37,7 +37,7 @@ def ends(name: str) -> list[str]:
     parts = name.split("-")
     if len(parts) != 2:
         return [name]
-    on_scalp = [part for part in parts if site(part) not in _EARS]
+    on_scalp = [part for part in parts if site(part) not in EARS]
     return on_scalp if on_scalp and set(map(site, parts)) not in _LINKS else parts
 
 
